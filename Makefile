@@ -1,0 +1,20 @@
+BIN := .venv/bin
+
+.PHONY: setup demo test lint
+
+setup: .venv/.installed
+
+.venv/.installed: setup.cfg scripts/setup.sh
+	scripts/setup.sh
+
+demo: setup
+	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

@@ -1,0 +1,3 @@
+from hpcmf.cli import main
+
+main()

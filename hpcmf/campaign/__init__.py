@@ -1,0 +1,1 @@
+"""Settings, and the loop of pilot, allocation, sampling and estimate."""

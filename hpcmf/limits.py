@@ -1,0 +1,8 @@
+"""Stated limits. Input beyond them is refused before any work starts."""
+
+MAX_MODELS = 48
+MAX_OUTPUTS = 200
+MAX_FIELD_SIZE = 100_000
+MAX_GROUPS = 200_000
+MAX_FILE_BYTES = 64 * 2**20
+MAX_SAMPLES = 10**12

@@ -1,0 +1,1 @@
+"""Problems, models and their addressable inputs."""

@@ -1,0 +1,90 @@
+"""Random numbers as a pure function of a sample's address, `(seed, stream, index)`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmf.arrays import Floats, Group
+
+
+class Purpose(IntEnum):
+    """What a stream's samples are for. Streams of different purposes are independent."""
+
+    SAMPLING = 0
+    PILOT = 1
+    TRAINING = 2
+    DESIGN = 3
+
+
+def stream_of(group: Group, purpose: Purpose = Purpose.SAMPLING) -> int:
+    """A stream's number: one bit per model, above two bits for the purpose."""
+    return sum(4 << model for model in group) + int(purpose)
+
+
+@lru_cache(maxsize=4096)
+def group_of(stream: int) -> Group:
+    return tuple(model for model in range(stream.bit_length()) if stream & (4 << model))
+
+
+def purpose_of(stream: int) -> Purpose:
+    return Purpose(stream & 3)
+
+
+class Use(IntEnum):
+    """Independent sequences within one stream."""
+
+    INPUTS = 0
+    NOISE = 1
+    GENERATOR = 2
+    SAMPLER = 3
+
+
+@lru_cache(maxsize=1024)
+def _seeds(seed: int, stream: int, use: Use, part: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(int(use), *divmod(stream, 2**32), *divmod(part, 2**32)))
+
+
+@dataclass(frozen=True)
+class Addresses:
+    """Consecutive samples of one stream.
+
+    A vectorised stochastic model receives one of these. Iterating gives each sample's own generator;
+    `normal` and `uniform` draw for the whole batch at once, which is far faster.
+    """
+
+    seed: int
+    stream: int
+    start: int
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[np.random.Generator]:
+        return (self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+
+    def part(self, first: int, stop: int) -> "Addresses":
+        """Rows `first` up to `stop` of this batch."""
+        return Addresses(self.seed, self.stream, self.start + first, min(stop, self.count) - first)
+
+    def uniform(self, size: int, channel: int = 0) -> Floats:
+        """`size` numbers in (0, 1) per sample. Channels are independent; give each one a fixed size."""
+        return self.uniforms(Use.NOISE, channel, size)
+
+    def normal(self, size: int, channel: int = 0) -> Floats:
+        """As `uniform`, mapped to standard normal numbers."""
+        numbers = self.uniform(size, channel)
+        return ndtri(numbers, out=numbers)
+
+    def generator(self, use: Use, part: int) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64DXSM(_seeds(self.seed, self.stream, use, part)))
+
+    def uniforms(self, use: Use, part: int, size: int) -> Floats:
+        # One step of the generator gives one number, so jumping ahead lands on any sample directly.
+        bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream, use, part)).advance(self.start * size)
+        numbers = np.random.Generator(bits).random((self.count, size))
+        return np.maximum(numbers, 2.0**-54, out=numbers)

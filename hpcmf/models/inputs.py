@@ -1,0 +1,95 @@
+"""The distribution of a problem's inputs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmf.arrays import Floats
+from hpcmf.errors import InputError
+from hpcmf.models.addresses import Addresses, Use
+from hpcmf.models.names import check_names
+
+Transform = Callable[[Floats], Floats]
+Sampler = Callable[[np.random.Generator, int], Floats]
+
+# A user's sampler always fills blocks of this size, so a row does not depend on the batch asked for.
+SAMPLER_BLOCK = 256
+
+
+class Inputs:
+    """Independent marginals, optionally passed through a transform; or a user's sampler."""
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any] | Sequence[str],
+        transform: Transform | None = None,
+        sampler: Sampler | None = None,
+    ) -> None:
+        self.names = check_names("input", inputs)
+        self.transform, self.sampler = transform, sampler
+        self.marginals: dict[str, Any] = dict(inputs) if isinstance(inputs, Mapping) else {}
+        if sampler is not None and (self.marginals or transform is not None):
+            raise InputError("With a sampler, give `inputs` as a list of names and leave `transform` out.")
+        if sampler is None and self.names and not self.marginals:
+            raise InputError("Give `inputs` as {name: SciPy distribution}, or give a `sampler` too.")
+        self._quantiles = [_quantile_function(*item) for item in self.marginals.items()]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def draw(self, addresses: Addresses) -> Floats:
+        """The inputs of these samples, one row each."""
+        if self.sampler is None:
+            return self.from_unit(addresses.uniforms(Use.INPUTS, 0, len(self)))
+        first, skipped = divmod(addresses.start, SAMPLER_BLOCK)
+        blocks = [
+            self._checked("sampler", self.sampler(addresses.generator(Use.SAMPLER, block), SAMPLER_BLOCK))
+            for block in range(first, (addresses.start + addresses.count - 1) // SAMPLER_BLOCK + 1)
+        ]
+        return np.concatenate(blocks)[skipped : skipped + addresses.count]
+
+    def from_unit(self, unit: Floats) -> Floats:
+        """Map points of the unit cube to inputs, so that uniform points get the inputs' distribution."""
+        if self.sampler is not None:
+            raise InputError("This needs the inputs' marginals: use `transform` in place of `sampler`.")
+        points = np.empty(unit.shape, order="F")
+        for column, quantile in enumerate(self._quantiles):
+            points[:, column] = quantile(unit[:, column])
+        if self.transform is None:
+            return points
+        return self._checked("transform", self.transform(points), len(unit))
+
+    @cached_property
+    def fingerprint(self) -> dict[str, list[float]]:
+        """A few fixed draws of each input, which change whenever its distribution does."""
+        return dict(zip(self.names, self.draw(Addresses(0, 0, 0, 16)).T.tolist(), strict=True))
+
+    def _checked(self, source: str, points: Any, rows: int = SAMPLER_BLOCK) -> Floats:
+        array = np.asarray(points, dtype=float)
+        if array.shape != (rows, len(self)) and not (len(self) == 1 and array.shape == (rows,)):
+            raise InputError(f"The {source} returned shape {array.shape}; it must be {(rows, len(self))}.")
+        return array.reshape(rows, len(self))
+
+
+def _quantile_function(name: str, distribution: Any) -> Transform:
+    quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    try:
+        median = np.asarray(quantile(0.5), dtype=float)  # type: ignore[misc]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Input {name!r} needs a frozen univariate SciPy distribution such as stats.norm(0, 1). "
+            "For correlated inputs give the problem a `transform` or a `sampler`."
+        ) from None
+    if median.shape != () or not np.isfinite(median):
+        raise InputError(f"The distribution of input {name!r} has invalid parameters; check its scale.")
+    # SciPy's argument checks cost several times the arithmetic, so the commonest families skip them.
+    family = getattr(getattr(distribution, "dist", None), "name", None)
+    if family in ("uniform", "norm"):
+        given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
+        loc, scale = float(given.get("loc", 0)), float(given.get("scale", 1))
+        return (lambda u: u * scale + loc) if family == "uniform" else (lambda u: ndtri(u) * scale + loc)
+    assert quantile is not None
+    return quantile

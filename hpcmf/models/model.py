@@ -1,0 +1,56 @@
+"""One simulation or approximation."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from hpcmf.errors import InputError
+from hpcmf.models.names import check_names
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A function of the inputs, with what the driver must know to run it.
+
+    Args:
+        function: maps inputs of shape `(d,)` to outputs of shape `(m,)`, or to a float for one output.
+        cost: of one evaluation, in any unit shared by all models. Left out, it is measured in core-seconds.
+        vectorized: `function` maps `(n, d)` to `(n, m)`, or to `(n,)` for one output.
+        stochastic: `function` takes a second argument tied to the sample's address: a NumPy generator,
+            or if vectorised a batch of them that also has `normal(size, channel)` and `uniform`.
+        setup: called with the model's communicator, once per worker, before its first evaluation.
+            It defaults to `function.setup` where that exists.
+        ranks: how many MPI ranks run each evaluation together.
+        outputs: the problem's outputs that this model gives, in the order it returns them. Default: all.
+        fidelity: a mesh size or time step; smaller is finer.
+        timeout: seconds after which one evaluation counts as failed.
+        version: change it when the model changes, and campaigns run with the old one are not resumed.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    cost: float | None = None
+    _: KW_ONLY
+    vectorized: bool = False
+    stochastic: bool = False
+    setup: Callable[[Any], object] | None = None
+    ranks: int = 1
+    outputs: Sequence[str] | None = None
+    fidelity: float | None = None
+    timeout: float | None = None
+    version: str = ""
+
+    def __post_init__(self) -> None:
+        check_names("model", [self.name])
+        if not callable(self.function):
+            raise InputError(f"Model {self.name!r} needs a function as its second argument.")
+        for key in ("cost", "fidelity", "timeout"):
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise InputError(f"The {key} of model {self.name!r} is {value!r}; give a positive number.")
+        if not isinstance(self.ranks, int) or self.ranks < 1:
+            raise InputError(f"Model {self.name!r} has ranks={self.ranks!r}; give a whole number from 1 up.")
+        if self.setup is None:
+            object.__setattr__(self, "setup", getattr(self.function, "setup", None))

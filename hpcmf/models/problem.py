@@ -1,0 +1,99 @@
+"""Inputs, outputs and the models that connect them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcmf.arrays import Floats
+from hpcmf.errors import InputError, unknown_name
+from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
+from hpcmf.models.addresses import Addresses
+from hpcmf.models.calling import call
+from hpcmf.models.field import Field
+from hpcmf.models.inputs import Inputs, Sampler, Transform
+from hpcmf.models.model import Model
+from hpcmf.models.names import check_names
+from hpcmf.parallel.world import own_communicator
+
+
+class Problem:
+    """What to estimate: the first model's outputs, under the distribution of the inputs.
+
+    Args:
+        inputs: a frozen SciPy distribution per input name; with a `sampler`, the names alone.
+        outputs: names, or a `Field` for an output of many numbers.
+        models: the high-fidelity model, then its approximations in any order.
+        transform: maps independent draws of shape `(n, d)` to the inputs that the models see.
+        sampler: `sampler(generator, n)` returns inputs of shape `(n, d)`.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any] | Sequence[str],
+        outputs: Sequence[str | Field],
+        models: Sequence[Model],
+        *,
+        transform: Transform | None = None,
+        sampler: Sampler | None = None,
+    ) -> None:
+        if isinstance(outputs, str | Field) or not len(outputs):
+            raise InputError('Give `outputs` as a list of at least one name, such as ["drag"].')
+        if not isinstance(models, Sequence) or not models or not all(isinstance(m, Model) for m in models):
+            raise InputError("Give `models` as a list of hpcmf.Model, the high-fidelity model first.")
+        self.inputs = Inputs(inputs, transform, sampler)
+        names = [output.name if isinstance(output, Field) else output for output in outputs]
+        self.outputs = check_names("output", names, MAX_OUTPUTS)
+        self.fields = {output.name: output for output in outputs if isinstance(output, Field)}
+        self.models = tuple(models)
+        self.model_names = check_names("model", [model.name for model in models], MAX_MODELS)
+        self._widths = [self._width(model) for model in models]
+        if len(self.outputs_of(0)) < len(self.outputs):
+            raise InputError(f"The high-fidelity model, {models[0].name!r}, must give every output.")
+        self._ready: set[int] = set()
+
+    def __repr__(self) -> str:
+        return f"Problem(inputs={self.inputs.names}, outputs={self.outputs}, models={self.model_names})"
+
+    def evaluate(self, model: str, x: ArrayLike = (), *, seed: int = 0) -> Floats:
+        """One evaluation, of shape `(m,)`. `seed` picks the noise of a stochastic model."""
+        index = self.index(model)
+        point = np.atleast_1d(np.asarray(x, dtype=float))
+        if point.shape != (len(self.inputs),):
+            raise InputError(f"Give one value for each input {self.inputs.names}, not shape {point.shape}.")
+        return self.evaluate_batch(index, point[None], Addresses(seed, 0, 0, 1))[0]
+
+    def evaluate_batch(self, model: int, points: Floats, addresses: Addresses) -> Floats:
+        """The values of the model with this index, one row per point."""
+        self.prepare(model)
+        return call(self.models[model], points, addresses, self._widths[model])
+
+    def prepare(self, model: int, comm: Any = None) -> None:
+        """Run a model's set-up unless it has run in this process."""
+        setup = self.models[model].setup
+        if setup is not None and model not in self._ready:
+            setup(own_communicator() if comm is None else comm)
+            self._ready.add(model)
+
+    def index(self, model: str) -> int:
+        if model not in self.model_names:
+            raise unknown_name("model", model, self.model_names)
+        return self.model_names.index(model)
+
+    def outputs_of(self, model: int) -> tuple[str, ...]:
+        given = self.models[model].outputs
+        return self.outputs if given is None else tuple(given)
+
+    def width(self, model: int) -> int:
+        """How many numbers one evaluation returns."""
+        return self._widths[model]
+
+    def _width(self, model: Model) -> int:
+        names = self.outputs if model.outputs is None else check_names("output", model.outputs)
+        if not names:
+            raise InputError(f"Model {model.name!r} gives no output. List at least one in `outputs`.")
+        for name in names:
+            if name not in self.outputs:
+                raise unknown_name(f"output of model {model.name!r}:", name, self.outputs)
+        return sum(self.fields[name].size if name in self.fields else 1 for name in names)

@@ -1,0 +1,1 @@
+"""Master, workers and the in-process runner. The only importer of mpi4py."""

@@ -1,0 +1,1 @@
+"""The built-in problems. The only importer of dolfinx and petsc4py."""

@@ -1,0 +1,1 @@
+"""The campaign directory and its HDF5 format. The only importer of h5py."""
