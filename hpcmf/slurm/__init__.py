@@ -1,0 +1,1 @@
+"""Running a campaign as a chain of SLURM jobs."""
