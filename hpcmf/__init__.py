@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hpcmf.models.field import Field as Field
     from hpcmf.models.model import Model as Model
     from hpcmf.models.problem import Problem as Problem
+    from hpcmf.models.surrogates.table import surrogate as surrogate
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
@@ -19,6 +20,7 @@ _HOMES = {
     "Model": "models.model",
     "ModelError": "errors",
     "Problem": "models.problem",
+    "surrogate": "models.surrogates.table",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,1 @@
+"""Cheap models made from an expensive one: data fits, and the bases of projection models."""

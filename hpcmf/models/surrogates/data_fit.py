@@ -1,0 +1,127 @@
+"""A model that is fitted to runs of another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcmf.arrays import Floats
+from hpcmf.errors import InputError, unknown_name
+from hpcmf.limits import MAX_OUTPUTS
+from hpcmf.models.problem import Problem
+from hpcmf.models.surrogates import designs
+from hpcmf.models.surrogates.interpolation import Interpolant
+from hpcmf.models.surrogates.polynomial import MAX_TERMS, Polynomial, term_count
+from hpcmf.models.surrogates.regression import FOLDS, Regression, support_vector_search
+
+if TYPE_CHECKING:
+    from hpcmf.models.surrogates.table import SurrogateTable
+
+SPLINE_DEGREES = {"linear": 1, "cubic": 3}
+DEFAULT_NODES = 4
+MAX_TRAINING_RUNS = 100_000
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit in scaled units: training inputs span [-1, 1], and outputs have mean 0 and variance 1."""
+
+    predict: Callable[[Floats], Floats]
+    centre: Floats
+    radius: Floats
+    mean: Floats
+    deviation: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        values = self.predict((points - self.centre) / self.radius)
+        values *= self.deviation
+        values += self.mean
+        return values
+
+
+class DataFit:
+    """The function of a vectorised model. It can be called once it has adopted the result of `fit`."""
+
+    def __init__(self, table: "SurrogateTable", source: str) -> None:
+        self.table, self.source = table, source
+        self._fitted: Fitted | None = None
+
+    def __call__(self, points: Floats) -> Floats:
+        if self._fitted is None:
+            raise InputError(f"Surrogate {self.table.name!r} is not trained yet; a campaign trains it.")
+        return self._fitted(points)
+
+    def adopt(self, state: Fitted) -> None:
+        self._fitted = state
+
+    def training_points(self, problem: Problem, seed: int) -> Floats:
+        """Where to run the source model. Every mistake that can be found before those runs is found here."""
+        self._columns(problem)
+        table, dimension = self.table, len(problem.inputs)
+        if not dimension:
+            raise self._refusal("the problem has no inputs to fit to. Leave it out")
+        if table.kind in SPLINE_DEGREES:
+            nodes = (
+                table.nodes if isinstance(table.nodes, list) else [table.nodes or DEFAULT_NODES] * dimension
+            )
+            if len(nodes) != dimension:
+                raise self._refusal(f"give `nodes` as one number, or one for each of the {dimension} inputs")
+            if prod(nodes) > MAX_TRAINING_RUNS:
+                raise self._refusal(
+                    f'its grid has over {MAX_TRAINING_RUNS} points. Use fewer `nodes`, or kind = "polynomial"'
+                )
+            return designs.tensor_grid(problem.inputs, nodes, table.bounds)
+        fewest = term_count(dimension, table.degree or 1) if table.kind == "polynomial" else FOLDS
+        if fewest > MAX_TERMS:
+            raise self._refusal(
+                f"its polynomial has {fewest} terms; the limit is {MAX_TERMS}. Lower `degree`"
+            )
+        count = table.samples or max(20, 10 * dimension, 2 * fewest)
+        if count < fewest:
+            raise self._refusal(f"{count} runs cannot determine the fit. Raise `samples` to {fewest} or more")
+        return designs.scattered(problem.inputs, count, seed)
+
+    def fit(self, problem: Problem, points: Floats, values: Floats) -> Fitted:
+        """Fit to the source model's values, one row for each of `training_points`."""
+        values = values[:, self._columns(problem)]
+        low, high = points.min(axis=0), points.max(axis=0)
+        centre, radius = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
+        mean, deviation = values.mean(axis=0), values.std(axis=0)
+        x, y = (points - centre) / radius, (values - mean) / np.where(deviation > 0, deviation, 1)
+        return Fitted(self._fit_scaled(x, y), centre, radius, mean, deviation)
+
+    def _fit_scaled(self, x: Floats, y: Floats) -> Callable[[Floats], Floats]:
+        kind = self.table.kind
+        if kind in SPLINE_DEGREES:
+            return Interpolant(x, y, SPLINE_DEGREES[kind])
+        if kind == "polynomial":
+            return Polynomial(x, y, self.table.degree)
+        return Regression(
+            x, y, support_vector_search(x.shape[1]) if kind == "svr" else self.table.estimator()
+        )
+
+    def _columns(self, problem: Problem) -> list[int]:
+        """Where this model's outputs lie among the source's values."""
+        if self.source not in problem.model_names:
+            raise unknown_name(
+                f"model under surrogate {self.table.name!r}:", self.source, problem.model_names
+            )
+        source = problem.index(self.source)
+        if isinstance(problem.models[source].function, DataFit):
+            raise self._refusal(
+                f"{self.source!r} is a surrogate too. Set `of` to a model that needs no training"
+            )
+        given = problem.outputs_of(source)
+        wanted = self.table.outputs or problem.outputs
+        if not set(wanted) <= set(given):
+            raise self._refusal(f"{self.source!r} gives only {list(given)}. List some of these in `outputs`")
+        owners = np.repeat(given, [problem.fields[n].size if n in problem.fields else 1 for n in given])
+        columns = [int(column) for name in wanted for column in np.flatnonzero(owners == name)]
+        if len(columns) > MAX_OUTPUTS and self.table.kind in ("svr", "sklearn"):
+            raise self._refusal(f'it would fit {len(columns)} regressors. Use kind = "polynomial" for fields')
+        return columns
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"Surrogate {self.table.name!r}: {reason}.")
