@@ -1,0 +1,50 @@
+"""POD and POD-DEIM models of the reactor."""
+
+from functools import cache
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from hpcmf.arrays import Floats, Ints
+from hpcmf.models.surrogates.projection import deim, pod_basis
+from hpcmf.problems.reactor.cycle import SPACING, amplitude, windows
+from hpcmf.problems.reactor.equations import LINEAR, NODES, OUTLET_TEMPERATURE, YIELD, full_states, reaction
+
+TRAINING_RANGE = (0.16, 0.17)
+SNAPSHOT_RUNS, SNAPSHOT_WINDOWS, SNAPSHOT_SPACING = 20, 3, 0.25
+
+
+@cache
+def _snapshots() -> Floats:
+    stride = round(SNAPSHOT_SPACING / SPACING)
+    runs = (islice(full_states(d), SNAPSHOT_WINDOWS) for d in np.linspace(*TRAINING_RANGE, SNAPSHOT_RUNS))
+    return np.concatenate([states[stride - 1 :: stride].copy() for run in runs for states in run])
+
+
+class Reduced:
+    """The Galerkin projection on `size` modes, with the reaction taken at every node or at `deim_size`."""
+
+    def __init__(self, size: int, deim_size: int | None = None) -> None:
+        self.size, self.deim_size = size, deim_size
+
+    def setup(self, comm: Any) -> None:
+        basis = pod_basis(_snapshots(), self.size)
+        nodes, lift = self._sampled_nodes()
+        self.linear = basis.T @ LINEAR @ basis
+        self.at_nodes = basis.reshape(NODES, 2, -1)[nodes].reshape(-1, self.size)
+        self.from_nodes = basis.T @ np.kron(lift, YIELD[:, None])
+        self.outlet = OUTLET_TEMPERATURE @ basis
+
+    def _sampled_nodes(self) -> tuple[Ints, Floats]:
+        if self.deim_size is None:
+            return np.arange(NODES), np.eye(NODES)
+        return deim(pod_basis(reaction(_snapshots().T).T, self.deim_size))
+
+    def __call__(self, z: Floats) -> float:
+        linear, at_nodes, from_nodes = self.linear, self.at_nodes, z[0] * self.from_nodes
+
+        def rate(a: Floats, _: float) -> Floats:
+            return linear.dot(a) + from_nodes.dot(reaction(at_nodes.dot(a)))
+
+        return amplitude(states @ self.outlet for states in windows(rate, self.size))
