@@ -13,7 +13,6 @@ from scipy import sparse
 
 from hpcmf.arrays import Floats
 from hpcmf.problems.cylinders.layout import HEIGHT, LENGTH, OBSTACLES, Obstacle, read_mesh
-from hpcmf.problems.fem.assembly import compile_form
 
 MEAN_INFLOW = 2 / 3  # of a parabola with peak 1
 
@@ -84,4 +83,4 @@ class Channel:
 
 
 def _assembled(form: Any) -> Floats:
-    return fem.assemble_vector(compile_form(form)).array.copy()
+    return fem.assemble_vector(fem.form(form)).array.copy()

@@ -15,7 +15,6 @@ from petsc4py import PETSc
 from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 from hpcmf.problems.cylinders.channel import Channel
-from hpcmf.problems.fem.assembly import compile_form
 
 RELATIVE_RESIDUAL = 1e-12
 MAX_STEPS = 15
@@ -31,8 +30,8 @@ class Equations:
         (u, p), (v, q) = ufl.split(self._state), ufl.TestFunctions(channel.space)
         diffusion, convection = ufl.inner(ufl.grad(u), ufl.grad(v)), ufl.dot(ufl.grad(u) * u, v)
         residual = (self._viscosity * diffusion + convection - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
-        self._residual = compile_form(residual)
-        self._jacobian = compile_form(ufl.derivative(residual, self._state))
+        self._residual = fem.form(residual)
+        self._jacobian = fem.form(ufl.derivative(residual, self._state))
         self.held = channel.condition.dof_indices()[0]
         self.at_rest = np.zeros_like(self._state.x.array)
         channel.condition.set(self.at_rest)

@@ -14,7 +14,6 @@ from dolfinx import fem
 
 from hpcmf.arrays import Floats
 from hpcmf.problems.cylinders.equations import Equations
-from hpcmf.problems.fem.assembly import compile_form
 
 # These set the speed alone: Newton's residual test decides what counts as a solution.
 ORDER = 30
@@ -60,7 +59,7 @@ class Expansion:
             at_points, self._convection.function_space.element.interpolation_points
         )
         load = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(self._convection, v)
-        self._load = compile_form(load * ufl.dx(degree=5))
+        self._load = fem.form(load * ufl.dx(degree=5))
 
     def about(self, centre: float, guess: Floats) -> Series:
         """Term k solves `J x_k = -viscosity K Σ x_j / (k-j)! - Σ N(x_j, x_(k-j))`, over earlier terms."""
