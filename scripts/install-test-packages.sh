@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Installs the Debian packages that the cluster tests need. The tests start private daemons of their own,
+# so the system's services are neither started nor enabled. Running it again does nothing.
+set -euo pipefail
+
+missing=()
+for package in gcc mawk munge slurm-client slurmctld slurmd; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+done
+[ ${#missing[@]} -gt 0 ] || exit 0
+
+if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
+    echo "Installing ${missing[*]} needs root and apt-get. Without them the SLURM tests are skipped." >&2
+    exit 1
+fi
+
+# Package scripts ask this file whether they may start a service; 101 means no.
+policy=/usr/sbin/policy-rc.d
+if [ ! -e "$policy" ]; then
+    trap 'rm -f "$policy"' EXIT
+    printf '#!/bin/sh\nexit 101\n' >"$policy"
+    chmod +x "$policy"
+fi
+
+export DEBIAN_FRONTEND=noninteractive
+apt-get -o DPkg::Lock::Timeout=300 update -qq
+apt-get -o DPkg::Lock::Timeout=300 install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+
+if [ -d /run/systemd/system ]; then
+    for package in "${missing[@]}"; do
+        case $package in munge | slurmctld | slurmd) systemctl disable --now "$package" ;; esac
+    done
+fi
