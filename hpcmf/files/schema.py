@@ -1,5 +1,6 @@
 """Checking a document's keys and values, with one readable error for whatever is wrong."""
 
+import shlex
 from collections.abc import Mapping
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
@@ -16,6 +17,16 @@ PROBLEMS_SHOWN = 8
 def folded(key: object) -> str:
     """A key as it is compared: letter case is ignored, and hyphens and spaces count as underscores."""
     return str(key).strip().casefold().replace("-", "_").replace(" ", "_")
+
+
+def listed(given: Any) -> Any:
+    """A `BeforeValidator` that lets one item stand for a list of one."""
+    return [given] if isinstance(given, str | Mapping) else given
+
+
+def words(given: Any) -> Any:
+    """A `BeforeValidator` that lets a line, with quotes as in a shell, stand for the list of its words."""
+    return shlex.split(given) if isinstance(given, str) else given
 
 
 class Section(BaseModel):

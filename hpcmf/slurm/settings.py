@@ -1,13 +1,12 @@
 """The `[slurm]` table of a campaign file."""
 
-import shlex
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, PositiveInt, model_validator
 
 from hpcmf.errors import InputError
 from hpcmf.files.durations import Duration, parse_duration
-from hpcmf.files.schema import Section
+from hpcmf.files.schema import Section, words
 
 
 def _one_line(text: str) -> str:
@@ -29,10 +28,6 @@ def _time_with_unit(given: Any) -> float:
     return parse_duration(given)
 
 
-def _words(given: Any) -> Any:
-    return shlex.split(given) if isinstance(given, str) else given
-
-
 def _lines(given: Any) -> Any:
     return given.strip().splitlines() if isinstance(given, str) else given
 
@@ -51,7 +46,7 @@ class SlurmSettings(Section):
     account: Line | None = None
     options: Annotated[tuple[Annotated[Line, AfterValidator(_option)], ...], BeforeValidator(_lines)] = ()
     setup: Annotated[tuple[str, ...], BeforeValidator(_lines)] = ()
-    launcher: Annotated[tuple[Line, ...], BeforeValidator(_words)] = ("srun",)
+    launcher: Annotated[tuple[Line, ...], BeforeValidator(words)] = ("srun",)
     mpi: Line | None = None
     margin: Duration | None = None
     chain: Literal["requeue", "resubmit", "none"] = "requeue"

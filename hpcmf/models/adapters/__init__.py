@@ -1,0 +1,1 @@
+"""Programs and servers as model functions."""

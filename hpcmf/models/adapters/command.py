@@ -1,0 +1,127 @@
+"""Any executable as a model function."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcmf.arrays import Floats
+from hpcmf.errors import InputError, ModelError
+from hpcmf.files.text import decode
+from hpcmf.limits import MAX_FILE_BYTES
+from hpcmf.models.adapters.placeholders import Template
+from hpcmf.models.adapters.printed import read_outputs
+from hpcmf.models.adapters.process import STDERR, STDOUT, run_program, without_launcher
+from hpcmf.models.adapters.seeds import draw_seed
+
+FAILURES_KEPT = 5  # work directories per model and process, so that dropped samples cannot fill a disk
+STDERR_BYTES_SHOWN = 3000
+
+
+@dataclass
+class Command:
+    """Runs `arguments` in a fresh directory for each sample, and reads the outputs from what it leaves.
+
+    `templates` and `files` are keyed by their path in that directory, and `outputs` holds each one's size.
+    """
+
+    arguments: Sequence[Template]
+    inputs: Sequence[str]
+    outputs: Mapping[str, int]
+    parameters: Mapping[str, Any]
+    templates: Mapping[str, Template]
+    files: Mapping[str, Path]
+    environment: Mapping[str, Template]
+    patterns: Mapping[str, re.Pattern[str]]
+    output_file: str | None
+    scratch: Path | None
+    failures: int = field(default=0, init=False)
+
+    def __call__(self, point: Floats, generator: np.random.Generator | None = None) -> list[float]:
+        values = {**self.parameters, **dict(zip(self.inputs, point.tolist(), strict=True))}
+        if generator is not None:
+            values["seed"] = draw_seed(generator)
+        arguments = [argument.fill(values) for argument in self.arguments]
+        if self.scratch is not None:
+            self.scratch.mkdir(parents=True, exist_ok=True)
+        folder, keep = Path(tempfile.mkdtemp(prefix="hpcmf-", dir=self.scratch)), False
+        try:
+            self._prepare(folder, values)
+            self._run(arguments, folder, values)
+            return self._read(folder)
+        except ModelError as error:
+            self.failures += 1
+            keep = self.failures <= FAILURES_KEPT
+            kept = f"\nIts work directory is kept: {folder}" if keep else ""
+            raise ModelError(f"{error}\n{_context(arguments, folder)}{kept}") from None
+        except BaseException as interruption:  # a time-out arrives this way
+            interruption.add_note(_context(arguments, folder))
+            raise
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _prepare(self, folder: Path, values: Mapping[str, Any]) -> None:
+        for name in (*self.files, *self.templates):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, source in self.files.items():
+            if source.is_dir():
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy(source, folder / name)
+        for name, template in self.templates.items():
+            (folder / name).unlink(missing_ok=True)
+            (folder / name).write_text(template.fill(values), encoding="utf-8")
+            if template.text.startswith("#!"):
+                (folder / name).chmod(0o755)
+        # A result copied in from an earlier run by hand must not pass for this sample's.
+        if self.output_file is not None and self.output_file not in self.templates:
+            (folder / self.output_file).unlink(missing_ok=True)
+
+    def _run(self, arguments: list[str], folder: Path, values: Mapping[str, Any]) -> None:
+        added = {name: value.fill(values) for name, value in self.environment.items()}
+        try:
+            status = run_program(arguments, folder, without_launcher(os.environ) | added)
+        except OSError as error:
+            raise ModelError(
+                f"The program could not start: {error.strerror}. Check that it is installed here; "
+                "a script needs a first line such as #!/bin/sh, and Unix line ends."
+            ) from None
+        number = -status if status < 0 else status - 128
+        if number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+            time.sleep(1)  # a scheduler signals every process; this worker's own signal makes it a stop
+        if status < 0:
+            raise ModelError(f"The program was ended by signal {number} ({signal.strsignal(number)}).")
+        if status > 0:
+            raise ModelError(f"The program exited with status {status}.")
+
+    def _read(self, folder: Path) -> list[float]:
+        path = folder / (self.output_file or STDOUT)
+        if not path.is_file():
+            raise ModelError(f"The program wrote no file {self.output_file!r} in its work directory.")
+        try:
+            return read_outputs(_tail(path, MAX_FILE_BYTES), self.outputs, self.patterns)
+        except InputError as error:
+            raise ModelError(f"Cannot read the program's {self.output_file or 'stdout'}. {error}") from None
+
+
+def _context(arguments: list[str], folder: Path) -> str:
+    stderr = _tail(folder / STDERR, STDERR_BYTES_SHOWN).strip() if (folder / STDERR).exists() else ""
+    return f"Command: {shlex.join(arguments)}" + (stderr and f"\nIts stderr ends:\n{stderr}")
+
+
+def _tail(path: Path, size: int) -> str:
+    """The last `size` bytes as text, from the start of a line where there is one."""
+    with open(path, "rb") as file:
+        start = file.seek(max(0, path.stat().st_size - size))
+        text, _ = decode(file.read(size))
+    return text.split("\n", 1)[-1] if start else text

@@ -1,0 +1,152 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from external.declaring import declared, eventually
+
+from hpcmf.errors import InputError, ModelError
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "modèle à {moi}").mkdir()
+    return tmp_path / "modèle à {moi}"
+
+
+def scripted(folder, script, more=""):
+    (folder / "sim").write_text(f"#!/bin/sh\n{script}\n")
+    (folder / "sim").chmod(0o755)
+    return declared(folder, f'command = ["./sim", "{{x}}", "{{here}}"]\nscratch = "work"\n{more}')
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def test_inputs_arrive_with_every_digit_and_nothing_is_left(folder):
+    assert scripted(folder, 'echo "$1"; touch litter').evaluate("m", [0.1 + 0.2, 0]) == 0.1 + 0.2
+    assert not list((folder / "work").iterdir())
+
+
+def test_templates_files_and_an_output_file(folder):
+    (folder / "deck.in.tmpl").write_text("{ block }\r\n{x:.2f} {y:d} {cells} ${x} {{x}}\r\n", "utf-16")
+    (folder / "offset.dat").write_text("100")
+    (folder / "out.txt").write_text("-1")
+    (folder / "sim.sh").write_text(
+        'cp deck.in "$(dirname "$0")/seen"; cat offset.dat >out.txt; echo changed >offset.dat'
+    )
+    model = """command = "sh sim.sh offset.dat out.txt"
+    template = "deck.in.tmpl"
+    parameters = { cells = 64 }
+    output-file = "out.txt" """
+    assert declared(folder, model).evaluate("m", [0.125, 3]) == 100
+    assert (folder / "seen").read_text() == "{ block }\n0.12 3 64 ${x} {x}\n"
+    assert (folder / "offset.dat").read_text() == "100"
+
+
+def test_a_result_copied_in_is_not_read_back(folder):
+    (folder / "case").mkdir()
+    (folder / "case/out").write_text("1")
+    problem = scripted(folder, "true", 'files = "case"\noutput_file = "case/out"')
+    with pytest.raises(ModelError, match="wrote no file 'case/out'"):
+        problem.evaluate("m", [0, 0])
+
+
+def test_arguments_meet_no_shell(folder):
+    model = """command = ["sh", "-c", 'printf %s "$1" | wc -c', "{x}", "{label}"]
+    parameters = { label = "$(id); `id` *" }"""
+    assert declared(folder, model).evaluate("m", [0, 0]) == len("$(id); `id` *")
+
+
+def test_launcher_variables_are_removed(folder, monkeypatch):
+    for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "SLURM_PROCID", "LICENCE"):
+        monkeypatch.setenv(name, "7")
+    script = "echo $PMI_RANK$PMIX_RANK$OMPI_COMM_WORLD_SIZE$SLURM_PROCID$LICENCE$ADDED"
+    assert scripted(folder, script, "environment = { ADDED = 2 }").evaluate("m", [0, 0]) == 72
+
+
+def test_the_seed_follows_the_address(folder):
+    problem = declared(folder, 'command = "echo {seed}"')
+    first, again, other = (problem.evaluate("m", [0, 0], seed=seed)[0] for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_failures_keep_stderr_and_a_few_work_directories(folder):
+    problem = scripted(folder, "echo 1; echo mesh is tangled >&2; exit 3")
+    for _ in range(8):
+        with pytest.raises(ModelError, match="(?s)status 3.*mesh is tangled"):
+            problem.evaluate("m", [0, 0])
+    assert [path.read_text() for path in folder.glob("work/*/hpcmf.stderr")] == ["mesh is tangled\n"] * 5
+
+
+STUBBORN = """trap '' TERM; sleep 100 & echo stuck >&2; echo $$ $! >"$2/new"; mv "$2/new" "$2/pids"; wait"""
+
+
+def test_an_interruption_ends_the_whole_group(folder):
+    def interrupt(*_):
+        if (folder / "pids").exists():
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            raise KeyboardInterrupt
+
+    problem, previous = scripted(folder, STUBBORN), signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            problem.evaluate("m", [0, 0])
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert "stuck" in caught.value.__notes__[0]
+    eventually(lambda: not any(map(alive, (folder / "pids").read_text().split())), 5)
+
+
+def test_a_killed_worker_leaves_no_simulator(folder):
+    script = f"""
+from pathlib import Path
+from external.test_command import STUBBORN, scripted
+scripted(Path({str(folder)!r}), STUBBORN).evaluate("m", [0, 0])"""
+    tests = {"PYTHONPATH": str(Path(__file__).parents[1])}
+    with subprocess.Popen([sys.executable, "-c", script], env=os.environ | tests) as worker:
+        try:
+            eventually((folder / "pids").exists, 60)
+            pids = (folder / "pids").read_text().split()
+            assert all(map(alive, pids))
+        finally:
+            worker.kill()
+    eventually(lambda: not any(map(alive, pids)))
+    assert not list((folder / "work").iterdir())
+
+
+def test_the_version_follows_the_definition_unless_given(folder):
+    def version(model):
+        return declared(folder, model).models[0].version
+
+    assert version('command = "echo {x}"') == version('command = "echo {x}"\ncost = 2')
+    assert version('command = "echo {x}"') != version('command = "echo {y}"')
+    assert version('command = "echo {x}"\nversion = 2') == "2"
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("", "either a `command`"),
+        ('command = "echo {xx}"', "Unknown placeholder 'xx'. Did you mean 'x'"),
+        ('command = "echo 1"', "No input reaches"),
+        ('command = "echo {x} > out"', "No shell"),
+        ('command = "no-such-solver {x}"', "no program 'no-such-solver'"),
+        ('command = "echo {x}"\nstochastic = true', "{seed}"),
+        ('command = "echo {x}"\noutput_file = "../out"', "shared by all samples"),
+        ('command = "echo {x}"\npatterns = { f = "f=.*" }', "one group"),
+        ('command = "echo {x}"\nconfig = { level = 1 }', "`config` has no effect"),
+        ('command = "echo {x}"\ntimeuot = 3', r"models\[1\]: Unknown key 'timeuot'. Did you mean 'timeout'"),
+        ('url = "localhost:4242"', "needs a scheme"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_runs(folder, model, message):
+    with pytest.raises(InputError, match=message):
+        declared(folder, model)
