@@ -1,0 +1,1 @@
+"""What the FEniCSx problems share. Only `assembly` needs FEniCSx to be imported."""
