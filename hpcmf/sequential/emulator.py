@@ -1,0 +1,91 @@
+"""A Gaussian process fitted to runs, in the units of the problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcmf.arrays import Floats
+from hpcmf.sequential.criterion import Criterion, local_uncertainty, thinned
+from hpcmf.sequential.frame import Frame
+from hpcmf.sequential.goals import Emulation, Exceedance, Goal
+from hpcmf.sequential.posterior import Posterior
+from hpcmf.sequential.runs import Run
+from hpcmf.sequential.space import Measure
+
+_SAME_SITE = 1e-9
+_THINNED_POINTS = 400
+_SETTLED = 1e-12  # an uncertainty of exceedance below this gives a design nothing to go by
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Outputs are modelled as `centre + scale` times a process with the whitened parameters `mode`."""
+
+    centre: float
+    scale: float
+    mode: Floats
+
+
+def observations(frame: Frame, runs: Sequence[Run]) -> tuple[Floats, Floats, float]:
+    """The good runs' sites and values, and the largest disagreement between deterministic repeats.
+
+    Such repeats are merged: they would count as evidence of a vanishing variance, or of an unbounded one.
+    """
+    good = [run for run in runs if not run.failed]
+    sites, values = frame.sites_of(good), np.array([run.value for run in good])
+    noisy = frame.prior.kernel.noise_weights(sites[:, -1]).any(axis=1)
+    first = np.arange(len(good))
+    for earlier, later in sorted(KDTree(sites).query_pairs(_SAME_SITE, p=np.inf)):
+        if not noisy[earlier]:
+            first[later] = first[earlier]
+    kept, group = np.unique(first, return_inverse=True)
+    merged = np.bincount(group, values) / np.bincount(group)
+    return sites[kept], merged, float(np.abs(values - merged[group]).max())
+
+
+class Emulator:
+    """The posterior, and its uncertainty over a measure at the reference fidelity."""
+
+    def __init__(self, frame: Frame, runs: Sequence[Run], parameters: Parameters, measure: Measure) -> None:
+        self._frame, self._measure = frame, measure
+        self._centre, self._scale = parameters.centre, parameters.scale
+        sites, values, disagreement = observations(frame, runs)
+        self.disagreement = disagreement / self._scale
+        process = frame.prior.process(parameters.mode)
+        self.posterior = Posterior(process, sites, (values - self._centre) / self._scale)
+        self._targets = frame.sites(measure.points, frame.reference)
+        self._mean, self._variance, self._noise = self.posterior.moments(self._targets)
+        self.goal: Goal = Emulation()
+        self.units = self._scale**2  # of the uncertainty, in those of the goal
+        self.probability: float | None = None
+        if frame.threshold is not None:
+            self.goal, self.units = Exceedance((frame.threshold - self._centre) / self._scale), 1.0
+            chances = self.goal.probability(self._mean, self._variance + self._noise)
+            self.probability = float(chances @ measure.weights)
+        self._shares = self._shares_of(self.goal)
+        self.uncertainty = float(self._shares.sum() * self.units)
+
+    def moments(self, points: Floats, fidelity: float) -> tuple[Floats, Floats, Floats]:
+        """The posterior mean and variance of the simulator's mean, and the noise variance."""
+        mean, variance, noise = self.posterior.moments(self._frame.sites(points, fidelity))
+        return self._centre + self._scale * mean, self._scale**2 * variance, self._scale**2 * noise
+
+    @property
+    def settled(self) -> bool:
+        """Whether the process sees no doubt about where the threshold is exceeded."""
+        return self.probability is not None and self.uncertainty < _SETTLED
+
+    def criterion(
+        self, goal: Goal, pending: Floats | None, rng: np.random.Generator
+    ) -> tuple[Criterion, Measure]:
+        """The criterion over the part of the measure that holds the uncertainty, and that part."""
+        shares = self._shares if goal is self.goal else self._shares_of(goal)
+        kept, factors = thinned(shares + 1e-300, _THINNED_POINTS, rng)
+        whole = self._measure
+        part = Measure(whole.points[kept], whole.weights[kept] * factors, whole.unit[kept])
+        return Criterion(self.posterior, goal, self._targets[kept], part.weights, pending), part
+
+    def _shares_of(self, goal: Goal) -> Floats:
+        return local_uncertainty(goal, self._mean, self._variance, self._noise) * self._measure.weights

@@ -1,0 +1,110 @@
+"""MR-SUR: the next run is the one that removes the most uncertainty for its cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpcmf.arrays import Floats
+from hpcmf.errors import ModelError
+from hpcmf.sequential.costs import Costs
+from hpcmf.sequential.criterion import Criterion
+from hpcmf.sequential.emulator import Emulator, Parameters
+from hpcmf.sequential.failures import SuccessChance
+from hpcmf.sequential.fitting import Fit, fitted
+from hpcmf.sequential.goals import Emulation
+from hpcmf.sequential.runs import Run
+from hpcmf.sequential.search import best_run
+from hpcmf.sequential.study import SLACK, Draw, Study, generator
+
+
+@dataclass(frozen=True)
+class Step:
+    """What was known after the first `count` finished runs."""
+
+    count: int
+    cost: float
+    uncertainty: float
+    probability: float | None
+    parameters: Parameters
+
+
+class Planner:
+    """`runs` are in the order they finished. With `fit` and `steps` they are all that a restart needs."""
+
+    def __init__(
+        self, study: Study, finished: Sequence[Run] = (), fit: Fit | None = None, steps: Sequence[Step] = ()
+    ) -> None:
+        self.study, self.fit, self.steps = study, fit, list(steps)
+        self.runs = [*study.earlier, *finished]
+        self._emulator: tuple[int, Emulator] | None = None
+
+    def propose(self, pending: Sequence[Run]) -> Run | None:
+        """The best run to start beside those `pending`; None if there is none until one of them finishes."""
+        study, started = self.study, [*self.runs, *pending]
+        costs = Costs(study.frame, self.runs)
+        timed = any(not run.failed for run in self.runs)
+        left = study.budget * SLACK - float(costs.of(started if timed or not costs.measured else []).sum())
+        if self.fit is None:
+            taken = {run.index for run in started}
+            waiting = [run for run in study.initial if run.index not in taken]
+            if waiting and (left > 0 or not costs.measured):
+                return waiting[0]
+            if pending:
+                return None
+        if left <= 0 or len(started) >= study.settings.max_runs:
+            return None
+        index = max(sum(study.sizes), 1 + max(run.index for run in started))
+        # Where `max_runs` will end the design first, a run takes up its share of the budget however cheap.
+        return self._best(index, pending, costs, left, left / (study.settings.max_runs - len(started)))
+
+    def assess(self) -> Emulator:
+        """Bring the parameters and the history up to date with the finished runs."""
+        study, count = self.study, len(self.runs)
+        if self._emulator is not None and self._emulator[0] == count:
+            return self._emulator[1]
+        self._require_runs()
+        if self.fit is None or self.steps[-1].count < count:
+            rng = generator(study.settings.seed, Draw.FIT, count)
+            self.fit = fitted(study.frame, self.runs, self.fit, study.settings.inference == "smc", rng)
+        emulator = Emulator(study.frame, self.runs, self.fit.parameters, study.measure)
+        if not self.steps or self.steps[-1].count < count:
+            cost = float(Costs(study.frame, self.runs).of(self.runs).sum())
+            self.steps.append(
+                Step(count, cost, emulator.uncertainty, emulator.probability, self.fit.parameters)
+            )
+        self._emulator = count, emulator
+        return emulator
+
+    def _best(
+        self, index: int, pending: Sequence[Run], costs: Costs, left: float, floor: float
+    ) -> Run | None:
+        study, frame, emulator = self.study, self.study.frame, self.assess()
+        chance = SuccessChance(frame, self.runs)
+        rng = generator(study.settings.seed, Draw.SEARCH, index)
+
+        def rate(criterion: Criterion, points: Floats, fidelities: Floats) -> Floats:
+            sites = frame.sites(points, fidelities)
+            cost = costs.at(sites)
+            rates = chance.at(sites) * (cost <= left) / np.maximum(cost, floor)
+            if rates.any():
+                rates[rates > 0] *= criterion.gains(sites[rates > 0])
+            return rates
+
+        # When no doubt about the threshold is left to remove, exploring is what may reveal a missed region.
+        for goal in [Emulation()] if emulator.settled else [emulator.goal, Emulation()]:
+            criterion, doubtful = emulator.criterion(goal, frame.sites_of(pending), rng)
+            continuous = frame.fidelity_input is not None
+            choice = best_run(partial(rate, criterion), study.space, doubtful, study.allowed, continuous, rng)
+            if choice.score > 0:
+                return frame.run(index, choice.point, choice.fidelity)
+        return None
+
+    def _require_runs(self) -> None:
+        errors = [run.error for run in self.runs if run.failed]
+        if errors and len(self.runs) - len(errors) < 2:
+            raise ModelError(
+                f"{len(errors)} of the {len(self.runs)} initial runs failed, which leaves too few to go on. "
+                f"Mend the model and start in a new directory. The first failure:\n{errors[0]}"
+            )

@@ -1,0 +1,23 @@
+"""One evaluation of a simulator."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Run:
+    """`index` counts runs as they are proposed, and is negative for those made before the design began.
+
+    A run that has failed, or has not yet finished, has NaN as its `value`. `seconds` are core-seconds.
+    """
+
+    index: int
+    model: str
+    inputs: tuple[float, ...]
+    value: float = math.nan
+    seconds: float = math.nan
+    error: str = ""
+
+    @property
+    def failed(self) -> bool:
+        return math.isnan(self.value)

@@ -1,0 +1,117 @@
+"""Sampling a log density by adaptive Metropolis, and following it as it changes by sequential Monte Carlo."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from hpcmf.arrays import Floats
+
+LogDensity = Callable[[Floats], float]
+
+_ACCEPTANCE = 0.25
+_ADAPT_EVERY = 50
+_MOVES = 3
+_MAX_STAGES = 6
+
+
+@dataclass(frozen=True)
+class Particles:
+    points: Floats
+    log_densities: Floats
+    log_weights: Floats
+
+    @property
+    def weights(self) -> Floats:
+        return _normalised(self.log_weights)
+
+
+def adaptive_metropolis(
+    density: LogDensity, start: Floats, steps: int, count: int, rng: np.random.Generator
+) -> Particles:
+    """Haario et al. 2001: proposals take the covariance of the chain so far. Keeps `count` later states."""
+    chain, log_densities = np.empty((steps, len(start))), np.empty(steps)
+    point, current = start, density(start)
+    root: Floats = 0.1 * np.eye(len(start))
+    scale = 1.0
+    for step in range(steps):
+        if step % _ADAPT_EVERY == 0 and step > 10 * len(start):
+            root = _proposal_root(chain[step // 4 : step])
+        proposal = point + scale * root @ rng.standard_normal(len(start))
+        proposed = density(proposal)
+        accepted = proposed - current > -rng.exponential()
+        if accepted:
+            point, current = proposal, proposed
+        scale *= np.exp((accepted - _ACCEPTANCE) / np.sqrt(step + 1))
+        chain[step], log_densities[step] = point, current
+    kept = np.linspace(steps // 3, steps - 1, count).astype(int)
+    return Particles(chain[kept], log_densities[kept], np.zeros(count))
+
+
+def follow(particles: Particles, old: LogDensity, new: LogDensity, rng: np.random.Generator) -> Particles:
+    """Chopin 2002: reweight particles of `old` for `new`, resampling and moving them if need be.
+
+    One surprising run can leave all the weight on one particle, so the change is made in tempered stages.
+    """
+    points, log_weights = particles.points, particles.log_weights
+    ends = np.column_stack([particles.log_densities, _evaluated(new, points)])
+    reached = 0.0
+    for stage in range(1, _MAX_STAGES + 1):
+        change = ends[:, 1] - ends[:, 0]
+        final = log_weights + (1 - reached) * change
+        if _effective_share(final) >= 0.5:
+            return Particles(points, ends[:, 1], final)
+        last = stage == _MAX_STAGES or _effective_share(final) >= 0.25
+        step = 1 - reached if last else _largest_step(log_weights, change, 1 - reached)
+        reached = 1.0 if last else reached + step
+        weights = _normalised(log_weights + step * change)
+        chosen = np.cumsum(weights).searchsorted((rng.random() + np.arange(len(points))) / len(points))
+        points, ends = points[chosen.clip(max=len(points) - 1)], ends[chosen.clip(max=len(points) - 1)]
+        log_weights = np.zeros(len(points))
+        _move(points, ends, (old, new), reached, rng)
+        if last:
+            break
+    return Particles(points, ends[:, 1], log_weights)
+
+
+def _move(
+    points: Floats, ends: Floats, densities: tuple[LogDensity, ...], reached: float, rng: np.random.Generator
+) -> None:
+    """Metropolis steps, in place, that keep the density `old^(1 − reached) · new^reached`."""
+    powers, root = np.array([1 - reached, reached]), _proposal_root(points)
+    for _ in range(_MOVES):
+        # Mixed step sizes get through narrow ridges, where the particles' covariance is too wide.
+        sizes = rng.choice([0.3, 1.0], (len(points), 1))
+        proposals = points + sizes * rng.standard_normal(points.shape) @ root.T
+        proposed = ends.copy()
+        for end in np.flatnonzero(powers):
+            proposed[:, end] = _evaluated(densities[end], proposals)
+        accepted = (proposed - ends) @ powers > -rng.exponential(size=len(points))
+        points[accepted], ends[accepted] = proposals[accepted], proposed[accepted]
+
+
+def _evaluated(density: LogDensity, points: Floats) -> Floats:
+    return np.maximum([density(point) for point in points], -1e100)  # finite, so that differences are too
+
+
+def _largest_step(log_weights: Floats, change: Floats, most: float) -> float:
+    def surplus(log_step: float) -> float:
+        return _effective_share(log_weights + np.exp(log_step) * change) - 0.25
+
+    return float(np.exp(brentq(surplus, -300, np.log(most), xtol=0.01)))
+
+
+def _proposal_root(points: Floats) -> Floats:
+    dimension = points.shape[1]
+    covariance = np.atleast_2d(np.cov(points.T)) + 1e-5 * np.eye(dimension)
+    return 2.38 / np.sqrt(dimension) * np.linalg.cholesky(covariance)
+
+
+def _normalised(log_weights: Floats) -> Floats:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _effective_share(log_weights: Floats) -> float:
+    return float(1 / (len(log_weights) * np.sum(_normalised(log_weights) ** 2)))
