@@ -1,0 +1,107 @@
+"""The variance of the best linear unbiased estimator, `e₁ᵀ (Σ n_k R_kᵀ C_k⁻¹ R_k)⁺ e₁`, in stable coordinates.
+
+Stack every group's inverse root, each scaled as if all groups got the same money, and factor the stack as
+`QR`. In the coordinates `R⁻¹` that reference design's information matrix is the identity, so nothing of the
+covariance's conditioning is left. Models are ordered dearest first, which keeps the many samples of cheap
+groups out of the coordinates where the few samples of dear ones count.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcmf.allocation.program import Derivatives
+from hpcmf.allocation.task import Task
+from hpcmf.allocation.whitening import inverse_roots, membership, standardise
+from hpcmf.arrays import Bools, Floats, Ints
+
+# Keeps the information matrix invertible when some models are not sampled.
+RIDGE = 1e-14
+# Covers the ridge and round-off, so that counts which meet a tolerance here meet it exactly.
+MARGIN = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class BlueVariance:
+    """`targetᵀ (base + Σ x_k F_kᵀ F_k)⁻¹ target`, where group `k` has `sizes[k]` rows of `factors` as `F_k`."""
+
+    factors: Floats
+    sizes: Ints
+    base: Floats
+    target: Floats
+
+    @cached_property
+    def starts(self) -> Ints:
+        return self.sizes.cumsum() - self.sizes
+
+    @cached_property
+    def terms(self) -> Floats:
+        """`F_kᵀ F_k`, indexed `[group, output, model, model]`. Formed only for a few groups at a time."""
+        outputs, _, size = self.factors.shape
+        padded = np.zeros((len(self.sizes), self.sizes.max(), outputs, size))
+        padded[np.arange(self.sizes.max()) < self.sizes[:, None]] = self.factors.swapaxes(0, 1)
+        return padded.transpose(0, 2, 3, 1) @ padded.transpose(0, 2, 1, 3)
+
+    def restricted(self, groups: Ints) -> "BlueVariance":
+        sizes = self.sizes[groups]
+        rows = np.arange(sizes.sum()) + (self.starts[groups] - sizes.cumsum() + sizes).repeat(sizes)
+        return BlueVariance(self.factors[:, rows], sizes, self.base, self.target)
+
+    def __call__(self, counts: Floats) -> Floats:
+        values = (self.target * np.linalg.solve(self._information(counts), self.target)).sum(axis=(-2, -1))
+        return np.where(values > 0, values, np.inf)
+
+    def derivatives(self, counts: Floats) -> Derivatives:
+        inverse = np.linalg.inv(self._information(counts))
+        solution = inverse @ self.target
+        moved = (self.terms @ solution)[..., 0].transpose(1, 2, 0)
+        values = (self.target * solution).sum(axis=(1, 2))
+        return Derivatives(values, (solution.mT @ moved)[:, 0], 2 * moved, inverse @ moved)
+
+    def slopes(self, groups: Ints, counts: Floats) -> Floats:
+        """The slopes of all groups where only `groups` have samples."""
+        information = self.restricted(groups)._information(counts)
+        projections = (self.factors @ (np.linalg.inv(information) @ self.target))[..., 0]
+        return np.add.reduceat(projections * projections, self.starts, axis=1)
+
+    def _information(self, counts: Floats) -> Floats:
+        flat = counts @ self.terms.reshape(len(self.sizes), -1) + self.base.reshape(-1)
+        size = self.base.shape[-1]
+        diagonal = flat.reshape(-1, size * size)[:, :: size + 1]
+        diagonal *= 1 + RIDGE
+        return flat.reshape(*counts.shape[:-1], *self.base.shape)
+
+
+def blue_variance(task: Task, members: Bools) -> BlueVariance:
+    """The variance as a function of the new samples of these groups, which are in order of size."""
+    size, outputs = len(task.costs), len(task.covariance)
+    taken = sorted(task.allowed.taken, key=len)
+    correlation, _ = standardise(task.covariance)
+    position = np.argsort(np.argsort(-task.costs, kind="stable"))
+    old = membership(taken, size)
+    new_rows = int(members.sum())
+    factors = np.zeros((outputs, new_rows + int(old.sum()), size))
+    start = 0
+    for table in (members, old):
+        sizes = table.sum(axis=1)
+        for width in np.unique(sizes).tolist():
+            models = np.nonzero(table[sizes == width])[1].reshape(-1, width)
+            rows = start + np.arange(models.size).reshape(-1, width, 1)
+            factors[:, rows, position[models][:, None]] = inverse_roots(correlation, models.T).transpose(
+                3, 2, 0, 1
+            )
+            start += models.size
+
+    everyone = np.concatenate([members, old])
+    reference = np.sqrt(task.costs[0] / (everyone @ task.costs)).repeat(everyone.sum(axis=1))[:, None]
+    target = np.empty((outputs, size, 1))
+    base = np.empty((outputs, size, size))
+    counts = np.array([task.allowed.taken[group] for group in taken]).repeat(old.sum(axis=1))
+    for s, stacked in enumerate(factors):
+        idle = np.diag(~stacked.any(axis=0))
+        change = np.linalg.inv(np.linalg.qr(np.concatenate([stacked * reference, idle]), mode="r"))
+        stacked[:] = stacked @ change
+        target[s, :, 0] = change[position[0]] * np.sqrt(task.covariance[s, 0, 0] * MARGIN)
+        base[s] = (stacked[new_rows:].T * counts) @ stacked[new_rows:] + idle + 1e-18 * np.eye(size)
+    return BlueVariance(factors[:, :new_rows], members.sum(axis=1), base, target)

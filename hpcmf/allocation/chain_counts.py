@@ -1,0 +1,101 @@
+"""The best counts for one chain of MFMC or MLMC levels."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmf.allocation.interior import relax
+from hpcmf.allocation.levels import Chain, chain_groups, feeds, is_nested
+from hpcmf.allocation.program import Derivatives, Program
+from hpcmf.allocation.rounding import round_counts, settle
+from hpcmf.allocation.task import Plan, Task
+from hpcmf.allocation.whitening import membership
+from hpcmf.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class LevelVariance:
+    """`Σ V_l / n_l`, with `n = base + counts @ fed`."""
+
+    levels: Floats
+    fed: Floats
+    base: Floats
+
+    def __call__(self, counts: Floats) -> Floats:
+        return np.maximum(1 / (self.base + counts @ self.fed) @ self.levels.T, 1e-100)
+
+    def derivatives(self, counts: Floats) -> Derivatives:
+        sizes = self.base + counts @ self.fed
+        terms = self.levels / sizes
+        # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
+        right = (np.maximum(terms, 0) / (sizes * sizes))[:, :, None] * self.fed.T
+        values = np.maximum(terms.sum(axis=1), 1e-100)
+        return Derivatives(values, terms / sizes @ self.fed.T, 2 * self.fed.T, right)
+
+    def restricted(self, groups: Ints) -> "LevelVariance":
+        return replace(self, fed=self.fed[groups])
+
+
+class Multipliers(NamedTuple):
+    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes."""
+
+    outputs: Floats
+    money: float
+
+
+def taken_sizes(method: str, task: Task, chain: Chain) -> Floats:
+    """The samples that each level has already."""
+    taken = task.allowed.taken
+    return np.array(list(taken.values()), dtype=float) @ feeds(method, chain, list(taken))
+
+
+def chain_program(method: str, task: Task, variances: Floats, chain: Chain) -> tuple[Program, Floats]:
+    """The problem left once every level has a sample, and the new samples needed to get that far."""
+    groups = chain_groups(method, chain)
+    members = membership(groups, len(task.costs))
+    costs, fed, base = members @ task.costs, feeds(method, chain, groups), taken_sizes(method, task, chain)
+    first = (base == 0) * 1.0
+    if is_nested(method):
+        first[1:] = 0
+    capped = np.isfinite(task.allowed.room) & members.any(axis=0)
+    rows = members[:, capped].T * 1.0
+    variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
+    goal = replace(task.goal, spent=task.goal.spent + first @ costs)
+    return Program(variance, costs, rows, task.allowed.room[capped] - rows @ first, goal), first
+
+
+def plan_chain(
+    method: str, task: Task, variances: Floats, chain: Chain, cutoff: float
+) -> tuple[Plan | None, Multipliers | None]:
+    """The chain's best plan if it beats `cutoff`, and multipliers with which to bound other chains."""
+    program, counts = chain_program(method, task, variances, chain)
+    groups = chain_groups(method, chain)
+    allowed = np.array([task.allowed.allow(group) for group in groups])
+    if program.goal.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
+        return None, None
+    value, multipliers = float(program.value(0 * counts)), None
+    open_ = allowed & ~program.rows[program.limits == 0].any(axis=0)
+    open_ &= program.costs * (1e-9 if task.relaxed else 1) <= program.goal.left
+    if open_.any() and (program.goal.budget is not None or value == np.inf):
+        program = program.restricted(np.flatnonzero(open_))
+        needed = program.rows.any(axis=1)
+        program = replace(program, rows=program.rows[needed], limits=program.limits[needed])
+        extra, value, multipliers = _counts(program, task, cutoff)
+        counts[open_] += extra
+    if not value < cutoff:
+        return None, multipliers
+    return Plan(method, dict(zip(groups, counts.tolist(), strict=True)), value, chain=chain), multipliers
+
+
+def _counts(program: Program, task: Task, cutoff: float) -> tuple[Floats, float, Multipliers | None]:
+    real = relax(program, task.accuracy, cutoff)
+    outputs, power = real.prices.outputs, program.goal.power
+    norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
+    multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
+    if real.bound >= cutoff:
+        return real.counts, np.inf, multipliers
+    if task.relaxed:
+        return *settle(program, real.counts), multipliers
+    width, reach = (4, 1) if task.quick else (128, 4)
+    return *round_counts(program, real.counts, width, reach), multipliers

@@ -1,0 +1,60 @@
+"""Real counts over thousands of groups: solve on a few, price the rest, and add those that would pay."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmf.allocation.blue_variance import BlueVariance
+from hpcmf.allocation.interior import Relaxed, relax
+from hpcmf.allocation.program import Program
+from hpcmf.arrays import Floats, Ints
+
+ALL_AT_ONCE = 40
+ADDED = 24
+MAX_ROUNDS = 60
+
+
+def relax_all(
+    program: Program, core: Ints, accuracy: float, cutoff: float, guess: Floats | None = None
+) -> Relaxed:
+    """Like `relax`, with a bound that covers every group. `core` groups keep the smaller problems feasible."""
+    size = len(program.costs)
+    if size <= ALL_AT_ONCE:
+        return relax(program, accuracy, cutoff, guess)
+    assert isinstance(program.variance, BlueVariance)
+    active = core if guess is None else np.union1d(core, _largest(guess * program.costs, ALL_AT_ONCE))
+    counts = guess
+    value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
+    for round_ in range(MAX_ROUNDS):
+        # There is no point in solving closely on groups that are still far from the right ones.
+        asked = max(min(gap / 20, 0.03), accuracy / 2)
+        part = relax(program.restricted(active), asked, cutoff, None if counts is None else counts[active])
+        gains = part.prices.gains(program.variance.slopes(active, part.prices.counts), program)
+        counts = np.zeros(size)
+        counts[active] = part.counts
+        value, bound = part.value, max(bound, part.prices.bound(gains, program.goal))
+        steps += part.steps
+        gap = 1 - bound / value if value < np.inf else 1.0
+        if gap <= accuracy or bound >= cutoff:
+            break
+        paying = _largest(np.where(counts > 0, 0, gains - gains[active].max()), ADDED)
+        if not len(paying) and asked == accuracy / 2:
+            break
+        if not len(paying):
+            gap = min(gap, asked)
+        elif round_ < MAX_ROUNDS // 2:
+            active = active[_worth_keeping(program.costs[active] * part.counts, gains[active])]
+        active = np.union1d(np.concatenate([core, active]), paying)
+    return replace(part, counts=counts, bound=bound, gains=gains, steps=steps)
+
+
+def _largest(scores: Floats, count: int) -> Ints:
+    """Where the largest positive scores are."""
+    (positive,) = np.nonzero(scores > 0)
+    return positive[np.argsort(-scores[positive], kind="stable")[:count]]
+
+
+def _worth_keeping(money: Floats, gains: Floats) -> Ints:
+    keep = money > 1e-3 * money.sum()
+    keep[np.argsort(-gains, kind="stable")[: 2 * ADDED]] = True
+    return np.flatnonzero(keep)

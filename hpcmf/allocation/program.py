@@ -1,0 +1,79 @@
+"""The optimisation problem that every method poses: how many new samples to give each group."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hpcmf.arrays import Floats, Ints
+
+# Three samples of cost 0.1 fit a budget of 0.3, and a million meet a tolerance of 0.001sd.
+ROUND_OFF = 1e-14
+
+
+class Derivatives(NamedTuple):
+    """Per output: the variance, its decrease per sample of each group, and its Hessian as `leftᵀ right`."""
+
+    values: Floats
+    slopes: Floats
+    left: Floats
+    right: Floats
+
+
+class Variance(Protocol):
+    """The estimator's scaled variances as a function of the new counts."""
+
+    def __call__(self, counts: Floats) -> Floats: ...
+
+    def derivatives(self, counts: Floats) -> Derivatives: ...
+
+    def restricted(self, groups: Ints) -> "Variance": ...
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The least risk for `budget`, or without one the least cost at which the risk is at most 1.
+
+    The risk is the `power`-norm of the outputs' scaled variances. `budget` includes `spent`.
+    """
+
+    budget: float | None
+    spent: float
+    power: float = np.inf
+
+    @property
+    def left(self) -> float:
+        """What new samples may cost."""
+        return np.inf if self.budget is None else self.budget * (1 + ROUND_OFF) - self.spent
+
+    def risk(self, variances: Floats) -> Floats:
+        if self.power == np.inf:
+            return variances.max(axis=-1)
+        return (variances**self.power).sum(axis=-1) ** (1 / self.power)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Meet `goal` with counts `x ≥ 0` such that `rows @ x ≤ limits`. A row's entries are all 0 or 1, or all 0 or -1."""
+
+    variance: Variance
+    costs: Floats
+    rows: Floats
+    limits: Floats
+    goal: Goal
+
+    def restricted(self, groups: Ints) -> "Program":
+        variance = self.variance.restricted(groups)
+        return Program(variance, self.costs[groups], self.rows[:, groups], self.limits, self.goal)
+
+    def with_row(self, row: Floats, limit: float) -> "Program":
+        return replace(self, rows=np.vstack([self.rows, row]), limits=np.append(self.limits, limit))
+
+    def value(self, counts: Floats) -> Floats:
+        """What is minimised, the risk or the total cost; infinite for counts that break a constraint."""
+        cost = counts @ self.costs
+        risk = self.goal.risk(self.variance(counts))
+        allowed = (counts @ self.rows.T <= self.limits + ROUND_OFF * abs(self.limits)).all(axis=-1)
+        if self.goal.budget is None:
+            return np.where(allowed & (risk <= 1 + ROUND_OFF), cost + self.goal.spent, np.inf)
+        return np.where(allowed & (cost <= self.goal.left), risk, np.inf)
