@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (DOLFINx needs MPI loaded first)
 
 # isort: split
 import ufl
@@ -51,7 +51,7 @@ class Equations:
         matrix = assemble_matrix(self._jacobian, bcs=[self.channel.condition])
         matrix.assemble()
         given, found = matrix.createVecs()
-        lu = PETSc.PC().create(MPI.COMM_SELF)
+        lu = PETSc.PC().create(matrix.comm)
 
         def solve(right_side: Floats) -> Floats:
             given.array[:] = right_side
