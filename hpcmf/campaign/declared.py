@@ -58,6 +58,7 @@ class DeclaredModel(CommandKeys):
             if name not in sizes:
                 raise unknown_name("output", name, sizes)
         function: Any
+        definition: list[Any]
         if self.url:
             if importlib.util.find_spec("umbridge") is None:
                 raise InputError("A `url` needs the UM-Bridge client: pip install 'hpcmf[umbridge]'.")

@@ -12,6 +12,10 @@ from hpcmf.files.schema import folded
 from hpcmf.files.text import parse_number
 
 
+def _truncated_normal(mean: float, sd: float, low: float = -math.inf, high: float = math.inf) -> Any:
+    return stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
+
+
 def _lognormal_by_moments(mean: float, sd: float) -> Any:
     variance = math.log1p((sd / mean) ** 2)
     return stats.lognorm(math.copysign(math.sqrt(variance), sd), scale=mean * math.exp(-variance / 2))
@@ -20,12 +24,7 @@ def _lognormal_by_moments(mean: float, sd: float) -> Any:
 # The common families by their usual parameters, since SciPy's `loc` and `scale` are easy to get wrong.
 FAMILIES: dict[str, list[Callable[..., Any]]] = {
     "uniform": [lambda low, high: stats.uniform(low, high - low)],
-    "normal": [
-        lambda mean, sd: stats.norm(mean, sd),
-        lambda mean, sd, low=-math.inf, high=math.inf: stats.truncnorm(
-            (low - mean) / sd, (high - mean) / sd, mean, sd
-        ),
-    ],
+    "normal": [lambda mean, sd: stats.norm(mean, sd), _truncated_normal],
     "lognormal": [lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu)), _lognormal_by_moments],
     "loguniform": [lambda low, high: stats.loguniform(low, high)],
     "triangular": [lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low)],

@@ -52,7 +52,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     lines = (line.replace("\t", " ").strip() if delimiter == " " else line for line in io.StringIO(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for raw in reader:
-        cells = [cell.strip() for cell in raw]
+        cells = [cell.replace("\xa0", " ").strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

@@ -22,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")
+# Marks left by joining files, DOS's end of file, and a terminal's colour codes.
+_INVISIBLE = re.compile(r"[\ufeff\x1a]|\x1b\[[\d;]*[mK]")
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 # Fortran writes D for E, and drops the letter altogether when the exponent has three digits.
@@ -72,7 +74,7 @@ def decode(data: bytes) -> tuple[str, bool]:
         text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
         text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a"), guessed
+    return re.sub(r"\r+\n|\r", "\n", _INVISIBLE.sub("", text)), guessed
 
 
 def parse_number(text: str, decimal_mark: str | None = None) -> float:

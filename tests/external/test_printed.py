@@ -3,6 +3,7 @@ import re
 import pytest
 
 from hpcmf.errors import InputError
+from hpcmf.files.text import decode
 from hpcmf.models.adapters.printed import read_outputs
 
 TWO = {"lift": 1, "drag": 1}
@@ -14,6 +15,7 @@ TWO = {"lift": 1, "drag": 1}
         "1.5 0.002",
         "iteration 1\n9 9\n  1.5D+00\t2.0D-03\n\n",
         "1.5,0.002",
+        decode(b"\x1b[32mlift = 1.5\x1b[0m\r\ndrag = 0.002\r\n")[0],
         "[1.5, 0.002]",
         "1,5;0,002",
         "1,500 0,002",
