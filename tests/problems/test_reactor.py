@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 
 from hpcmf.problems import reactor
-from hpcmf.problems.reactor import cycle
+from hpcmf.problems.reactor import cycle, equations
 
 PROBLEM = reactor.problem()
 
@@ -40,7 +40,10 @@ def test_the_amplitude_of_a_known_limit_cycle():
         pull = 0.3 - x * x - y * y
         return np.array([pull * x - 7 * y, pull * y + 7 * x])
 
-    found = cycle.amplitude(states[:, 0] for states in cycle.windows(hopf, 2))
+    def advance(state):
+        return odeint(hopf, state, cycle.TIMES)
+
+    found = cycle.amplitude(states[:, 0] for states in cycle.windows(advance, 2))
     assert found == pytest.approx(np.sqrt(0.3), rel=2e-5)
 
 
@@ -50,3 +53,16 @@ def test_reduced_models_follow_the_full_one(model):
         assert PROBLEM.evaluate(model, damkohler) == pytest.approx(
             PROBLEM.evaluate("f1", damkohler), rel=0.05
         )
+
+
+@pytest.mark.parametrize("damkohler", [0.167, 0.185])
+def test_the_compiled_steps_solve_the_galerkin_equations(damkohler):
+    PROBLEM.prepare(1)
+    reduced = PROBLEM.models[1].function
+    basis = reduced.at_nodes  # without DEIM, the whole basis
+
+    def rate(a, time):
+        return basis.T @ equations.full_rate(basis @ a, time, damkohler)
+
+    expected = odeint(rate, np.zeros(10), cycle.TIMES, rtol=1e-10, atol=1e-12)[1:]
+    np.testing.assert_allclose(next(reduced.states(damkohler)), expected, atol=0.01 * np.abs(expected).max())

@@ -3,27 +3,24 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.integrate import odeint
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 
-Rate = Callable[[Floats, float], Floats]
-
 # A window holds at least one period.
 FINAL_TIME, WINDOW, SPACING = 500, 20, 0.01
 SETTLED = 1e-5
-_TIMES = np.linspace(0, WINDOW, round(WINDOW / SPACING) + 1)
+TIMES = np.linspace(0, WINDOW, round(WINDOW / SPACING) + 1)
 
 
-def windows(rate: Rate, size: int, band: int | None = None) -> Iterator[Floats]:
-    """The solution from zero, `SPACING` apart, a `WINDOW` at a time. `band` is the Jacobian's half-width."""
+def windows(advance: Callable[[Floats], Floats], size: int) -> Iterator[Floats]:
+    """The solution from zero, a `WINDOW` at a time. `advance` maps a state to those at `TIMES` after it."""
     state = np.zeros(size)
     for _ in range(FINAL_TIME // WINDOW):
-        states, report = odeint(rate, state, _TIMES, ml=band, mu=band, rtol=1e-6, atol=1e-8, full_output=True)
-        if report["message"] != "Integration successful.":
-            raise ModelError(f"The reactor's time integration failed: {report['message']}")
+        states = advance(state)
         state = states[-1]
+        if not np.isfinite(state).all():
+            raise ModelError("The reactor's time integration diverged.")
         yield states[1:]
 
 

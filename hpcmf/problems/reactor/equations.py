@@ -10,9 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import odeint
 
 from hpcmf.arrays import Floats
-from hpcmf.problems.reactor.cycle import amplitude, windows
+from hpcmf.errors import ModelError
+from hpcmf.problems.reactor.cycle import TIMES, amplitude, windows
 
 PECLET, GAMMA, BETA, EPSILON = 5, 25, 2.5, 0.5
 NODES = 99
@@ -37,7 +39,7 @@ def reaction(state: Floats) -> Floats:
     return (1 + state[0::2]) * np.exp(GAMMA - GAMMA / (1 + state[1::2]))
 
 
-def full_rate(state: Floats, damkohler: float) -> Floats:
+def full_rate(state: Floats, _time: float, damkohler: float) -> Floats:
     rate = _SPARSE_LINEAR @ state
     g = reaction(state)
     rate[0::2] += damkohler * YIELD[0] * g
@@ -46,7 +48,15 @@ def full_rate(state: Floats, damkohler: float) -> Floats:
 
 
 def full_states(damkohler: float) -> Iterator[Floats]:
-    return windows(lambda state, _: full_rate(state, damkohler), 2 * NODES, band=2)
+    def advance(state: Floats) -> Floats:
+        states, report = odeint(
+            full_rate, state, TIMES, (damkohler,), ml=2, mu=2, rtol=1e-6, atol=1e-8, full_output=True
+        )
+        if report["message"] != "Integration successful.":
+            raise ModelError(f"The reactor's time integration failed: {report['message']}")
+        return states
+
+    return windows(advance, 2 * NODES)
 
 
 def full_amplitude(z: Floats) -> float:
