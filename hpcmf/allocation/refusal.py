@@ -18,22 +18,30 @@ from hpcmf.errors import InputError
 AMPLE = 1e5
 
 
-def refusal(ensemble: Ensemble, request: Request, task: Task) -> InputError:
-    method, spent = request.method, task.goal.spent
+def least_cost(method: str, task: Task) -> float | None:
+    """The smallest budget that gives an estimate. None if the restrictions allow none."""
+    if task.allowed.has_high_fidelity:
+        return task.goal.spent
     if method == "mfmc-gruber":
         method, task = "mfmc", replace(task, chain=task.chain or gruber_chain(task))
     # Any one sample meets this tolerance, so the cheapest plan for it is the cheapest there is.
     tiny = task.covariance / (1e3 * np.nanmax(abs(task.covariance)))
-    cheapest = plan(method, replace(task, covariance=tiny, goal=Goal(None, spent), relaxed=False))
-    if cheapest is None and not task.allowed.has_high_fidelity:
+    cheapest = plan(method, replace(task, covariance=tiny, goal=Goal(None, task.goal.spent), relaxed=False))
+    return cheapest.value if cheapest else None
+
+
+def refusal(ensemble: Ensemble, request: Request, task: Task) -> InputError:
+    method, spent = request.method, task.goal.spent
+    cheapest = least_cost(method, task)
+    if cheapest is None:
         return InputError(
             f"The restrictions leave {request.method} no way to sample the high-fidelity model, "
             f"{ensemble.models[0]!r}, as it must. Loosen the caps, the groups or the couplings."
         )
-    if cheapest is not None and task.goal.budget is not None:
+    if task.goal.budget is not None:
         return InputError(
             f"A budget of {task.goal.budget:g} is too small for {request.method}. "
-            f"The least that would work is {_at_least(cheapest.value, 6)}."
+            f"The least that would work is {_at_least(cheapest, 6)}."
         )
 
     room = task.allowed.room

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from hpcmf.allocation.tolerance import Tolerance
 
 METHODS = ("mlblue", "acv-is", "mfmc", "mfmc-gruber", "mlmc", "mc")
+CHAIN_METHODS = ("mfmc", "mfmc-gruber", "mlmc")
 OBJECTIVES = ("relative", "absolute", "sum", "norm")
 
 

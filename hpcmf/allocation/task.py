@@ -10,7 +10,7 @@ import numpy as np
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.levels import Chain
 from hpcmf.allocation.program import Goal
-from hpcmf.allocation.request import METHODS, OBJECTIVES, Request
+from hpcmf.allocation.request import CHAIN_METHODS, METHODS, OBJECTIVES, Request
 from hpcmf.allocation.restrictions import Restrictions, indices, restrictions
 from hpcmf.allocation.tolerance import absolute_tolerances
 from hpcmf.arrays import Floats, Group
@@ -126,7 +126,7 @@ def _sizes_for_objective(ensemble: Ensemble, request: Request) -> Floats:
 def _chain(ensemble: Ensemble, request: Request) -> Chain | None:
     if request.chain is None:
         return (0,) if request.method == "mc" else None
-    if request.method not in ("mfmc", "mfmc-gruber", "mlmc"):
+    if request.method not in CHAIN_METHODS:
         raise InputError(
             f"A chain of levels is for MFMC and MLMC, not {request.method}. List the models instead."
         )

@@ -1,0 +1,67 @@
+"""`hpcmf.allocate`: an allocation from statistics alone, wherever they are kept."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.request import Request
+from hpcmf.allocation.result import Allocation
+from hpcmf.allocation.solve import solve
+from hpcmf.allocation.tolerance import Tolerance
+from hpcmf.files.statistics import ensemble_from, read_ensemble
+
+Statistics = str | os.PathLike[str] | Mapping[str, Any] | Ensemble
+
+
+def allocate(
+    statistics: Statistics,
+    *,
+    budget: float | None = None,
+    tolerance: Tolerance | None = None,
+    method: str = "mlblue",
+    objective: str = "relative",
+    output_weights: Mapping[str, float] | None = None,
+    max_group_size: int | None = None,
+    groups: Sequence[Sequence[str]] | None = None,
+    uncoupled: Sequence[Sequence[str]] = (),
+    max_samples: Mapping[str, int] | None = None,
+    models: Sequence[str] | None = None,
+    chain: Sequence[str] | None = None,
+    taken: Mapping[tuple[str, ...], int] | None = None,
+    costs: Mapping[str, float] | None = None,
+    relaxed: bool = False,
+) -> Allocation:
+    """How many samples of which groups of models give the least error for a budget, or meet a tolerance cheapest.
+
+    Args:
+        statistics: a file, a campaign directory, or a dict with `costs` and `covariance`.
+        budget: in the models' cost unit; it includes the samples in `taken`.
+        tolerance: on the standard error: `0.01`, `"1%"`, `"0.001sd"`, or a dict of these by output.
+        method: `mlblue`, `acv-is`, `mfmc`, `mfmc-gruber`, `mlmc` or `mc`.
+        objective: with a budget and several outputs, minimise the largest `relative` or `absolute`
+            variance, or the variances' `sum` or `norm`.
+        output_weights: factors on the variances in that objective.
+        max_group_size: the most models evaluated on one sample.
+        groups: the only groups allowed, as lists of model names.
+        uncoupled: pairs of models that cannot share a sample.
+        max_samples: caps on models' evaluations.
+        models: use only these.
+        chain: the levels of MFMC or MLMC, in order, instead of the best ones.
+        taken: samples that exist already, such as `{("fine", "coarse"): 30}`.
+        costs: supplies or replaces models' costs.
+        relaxed: leave the counts real.
+    """
+    options = {name: value for name, value in locals().items() if name in Request.__dataclass_fields__}
+    request = Request(**{name: value for name, value in options.items() if value is not None})
+    return solve(load_ensemble(statistics, costs), request)
+
+
+def load_ensemble(statistics: Statistics, costs: Mapping[str, float] | None = None) -> Ensemble:
+    if not isinstance(statistics, str | os.PathLike):
+        return ensemble_from(vars(statistics) if isinstance(statistics, Ensemble) else statistics, costs)
+    if not os.path.isdir(statistics):
+        return read_ensemble(statistics, costs)
+    from hpcmf.store.reading import stored_statistics  # loads HDF5
+
+    return ensemble_from(stored_statistics(statistics), costs)
