@@ -6,7 +6,7 @@ from hpcmf.errors import InputError, ModelError
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.surrogates.fitting import train_in_process
 from hpcmf.problems.plate import problem
-from hpcmf.problems.plate.elements import POISSON, YOUNG, bending, shear
+from hpcmf.problems.plate.elements import bending, shear
 from hpcmf.problems.plate.solvers import Plate
 
 # isort: split
@@ -17,20 +17,15 @@ from dolfinx.fem.petsc import LinearProblem
 CLASSICAL = 0.00126532  # the centre of a thin clamped square sinks by this times q a⁴ / D
 
 
-def centre_deflection(plate, thickness):
-    state = plate.states(np.array([[thickness, 1, 0, 0.1]]))[0]
-    return state[plate.elements.deflections].max() * YOUNG * thickness**3 / (12 * (1 - POISSON**2))
-
-
 def test_a_thin_plate_converges_to_the_classical_deflection_at_second_order():
-    errors = np.array([abs(centre_deflection(Plate(n), 1e-4) / CLASSICAL - 1) for n in (8, 16, 32, 64)])
+    errors = np.array([abs(Plate(n).centre_deflection(1e-4) / CLASSICAL - 1) for n in (8, 16, 32, 64)])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2, 2], abs=0.1)
     assert errors[-1] < 2e-4
 
 
 @pytest.mark.parametrize("thickness", [1e-2, 1e-3, 1e-4, 1e-5])
 def test_a_coarse_grid_does_not_lock_however_thin_the_plate(thickness):
-    assert centre_deflection(Plate(8), thickness) == pytest.approx(CLASSICAL, rel=0.015)
+    assert Plate(8).centre_deflection(thickness) == pytest.approx(CLASSICAL, rel=0.015)
 
 
 def test_a_damaged_plate_equals_a_direct_fenicsx_solve():

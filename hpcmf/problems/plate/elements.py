@@ -15,7 +15,8 @@ from dolfinx import fem
 from hpcmf.arrays import Floats, Ints
 from hpcmf.problems.fem.assembly import square_space
 
-YOUNG, POISSON, SHEAR_CORRECTION = 10920.0, 0.3, 5 / 6  # the bending stiffness is 1000 t³
+YOUNG, POISSON, SHEAR_CORRECTION = 10920.0, 0.3, 5 / 6
+RIGIDITY = YOUNG / (12 * (1 - POISSON**2))  # the bending stiffness at unit thickness: 1000
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
@@ -35,8 +36,7 @@ def _rotation(state: Any) -> Any:
 def bending(space: Any) -> Any:
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     k, m = (ufl.sym(ufl.grad(_rotation(each))) for each in (trial, test))
-    rigidity = YOUNG / (12 * (1 - POISSON**2))
-    return rigidity * ((1 - POISSON) * ufl.inner(k, m) + POISSON * ufl.tr(k) * ufl.tr(m)) * ufl.dx
+    return RIGIDITY * ((1 - POISSON) * ufl.inner(k, m) + POISSON * ufl.tr(k) * ufl.tr(m)) * ufl.dx
 
 
 def shear(space: Any) -> Any:

@@ -10,7 +10,7 @@ from hpcmf.models.inputs import Inputs
 from hpcmf.models.surrogates.projection import pod_basis
 from hpcmf.problems.fem.cholesky import AffineSystem
 from hpcmf.problems.plate import INPUTS, MODES
-from hpcmf.problems.plate.elements import elements
+from hpcmf.problems.plate.elements import RIGIDITY, elements
 
 DAMAGE_CENTRE = 0.7, 0.4
 SNAPSHOTS = 1000
@@ -43,6 +43,11 @@ class Plate:
 
     def __call__(self, z: Floats) -> Floats:
         return (self.states(z) * self.load).sum(axis=1)
+
+    def centre_deflection(self, thickness: float) -> float:
+        """Of an undamaged plate, in the classical unit: pressure over bending stiffness."""
+        state = self.states(np.array([[thickness, RIGIDITY * thickness**3, 0, 1]]))[0]
+        return float(state[self.elements.deflections].max())
 
     @cached_property
     def modes(self) -> Floats:
