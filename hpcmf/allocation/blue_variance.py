@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcmf.allocation.program import Derivatives
+from hpcmf.allocation.program import Expansion
 from hpcmf.allocation.task import Task
 from hpcmf.allocation.whitening import inverse_roots, membership, standardise
 from hpcmf.arrays import Bools, Floats, Ints
@@ -52,17 +52,37 @@ class BlueVariance:
         values = (self.target * np.linalg.solve(self._information(counts), self.target)).sum(axis=(-2, -1))
         return np.where(values > 0, values, np.inf)
 
-    def derivatives(self, counts: Floats) -> Derivatives:
-        inverse = np.linalg.inv(self._information(counts))
-        solution = inverse @ self.target
-        moved = (self.terms @ solution)[..., 0].transpose(1, 2, 0)
-        values = (self.target * solution).sum(axis=(1, 2))
-        return Derivatives(values, (solution.mT @ moved)[:, 0], 2 * moved, inverse @ moved)
+    def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
+        """The precision is the least `wᵀ Ψ w` with `targetᵀ w = 1`, so any such direction `w` bounds it.
 
-    def slopes(self, groups: Ints, counts: Floats) -> Floats:
-        """The slopes of all groups where only `groups` have samples."""
-        information = self.restricted(groups)._information(counts)
-        projections = (self.factors @ (np.linalg.inv(information) @ self.target))[..., 0]
+        Were `w` always the minimiser, it would swing with the ratios of counts that are going to zero. Carried
+        along as an unknown, it settles, and so does the lower bound.
+        """
+        # Solving, not inverting: an inverse's round-off along unsampled models would spill into the result.
+        information = self._information(counts)
+        solution = np.linalg.solve(information, self.target)
+        variances = self.target.mT @ solution
+        best = solution / variances
+        directions = best if directions is None else directions / (self.target.mT @ directions)
+        moved = (self.terms @ directions)[..., 0].transpose(1, 2, 0)
+        slopes, at_best = (directions.mT @ moved)[:, 0], best.mT @ moved
+        right = np.linalg.solve(information, moved) - solution * at_best
+        offsets = (directions.mT @ self.base @ directions)[:, 0, 0]
+        gradients = 2 * at_best[:, 0] - slopes
+        return Expansion(
+            1 / variances[:, 0, 0],
+            gradients,
+            2 * moved,
+            right,
+            offsets,
+            slopes,
+            directions,
+            best - directions,
+        )
+
+    def slopes(self, directions: Floats) -> Floats:
+        """`wᵀ F_kᵀ F_k w` for every group."""
+        projections = (self.factors @ directions)[..., 0]
         return np.add.reduceat(projections * projections, self.starts, axis=1)
 
     def _information(self, counts: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcmf.allocation.interior import relax
 from hpcmf.allocation.levels import Chain, chain_groups, feeds, is_nested
-from hpcmf.allocation.program import Derivatives, Program
+from hpcmf.allocation.program import Expansion, Program
 from hpcmf.allocation.rounding import round_counts, settle
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
@@ -25,13 +25,18 @@ class LevelVariance:
     def __call__(self, counts: Floats) -> Floats:
         return np.maximum(1 / (self.base + counts @ self.fed) @ self.levels.T, 1e-100)
 
-    def derivatives(self, counts: Floats) -> Derivatives:
+    def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
         sizes = self.base + counts @ self.fed
         terms = self.levels / sizes
+        precisions = 1 / np.maximum(terms.sum(axis=1), 1e-100)
+        shares = terms * precisions[:, None]
+        rates = self.fed.T / sizes[:, None]
+        mean_rates = shares @ rates
+        gradients = precisions[:, None] * mean_rates
+        spread = rates - mean_rates[:, None]
         # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
-        right = (np.maximum(terms, 0) / (sizes * sizes))[:, :, None] * self.fed.T
-        values = np.maximum(terms.sum(axis=1), 1e-100)
-        return Derivatives(values, terms / sizes @ self.fed.T, 2 * self.fed.T, right)
+        left = (2 * precisions[:, None] * np.maximum(shares, 0))[:, :, None] * spread
+        return Expansion(precisions, gradients, left, spread, precisions - gradients @ counts, gradients)
 
     def restricted(self, groups: Ints) -> "LevelVariance":
         return replace(self, fed=self.fed[groups])
@@ -90,7 +95,7 @@ def plan_chain(
 
 def _counts(program: Program, task: Task, cutoff: float) -> tuple[Floats, float, Multipliers | None]:
     real = relax(program, task.accuracy, cutoff)
-    outputs, power = real.prices.outputs, program.goal.power
+    outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.goal.power
     norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
     multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
     if real.bound >= cutoff:

@@ -11,6 +11,7 @@ from hpcmf.arrays import Floats, Ints
 
 ALL_AT_ONCE = 40
 ADDED = 24
+MAX_ACTIVE = 300
 MAX_ROUNDS = 60
 
 
@@ -25,11 +26,13 @@ def relax_all(
     active = core if guess is None else np.union1d(core, _largest(guess * program.costs, ALL_AT_ONCE))
     counts = guess
     value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
-    for round_ in range(MAX_ROUNDS):
+    pruned_at = np.inf
+    for _ in range(MAX_ROUNDS):
         # There is no point in solving closely on groups that are still far from the right ones.
         asked = max(min(gap / 20, 0.03), accuracy / 2)
         part = relax(program.restricted(active), asked, cutoff, None if counts is None else counts[active])
-        gains = part.prices.gains(program.variance.slopes(active, part.prices.counts), program)
+        assert part.prices.local.directions is not None
+        gains = part.prices.gains(program.variance.slopes(part.prices.local.directions), program)
         counts = np.zeros(size)
         counts[active] = part.counts
         value, bound = part.value, max(bound, part.prices.bound(gains, program.goal))
@@ -42,7 +45,9 @@ def relax_all(
             break
         if not len(paying):
             gap = min(gap, asked)
-        elif round_ < MAX_ROUNDS // 2:
+        elif gap < pruned_at / 2 or len(active) > MAX_ACTIVE:
+            # Only after progress, or the same groups could leave and return for ever.
+            pruned_at = gap
             active = active[_worth_keeping(program.costs[active] * part.counts, gains[active])]
         active = np.union1d(np.concatenate([core, active]), paying)
     return replace(part, counts=counts, bound=bound, gains=gains, steps=steps)

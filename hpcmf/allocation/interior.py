@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcmf.allocation.newton import newton_step
 from hpcmf.allocation.prices import Prices
-from hpcmf.allocation.program import Derivatives, Program
+from hpcmf.allocation.program import Expansion, Program
 from hpcmf.arrays import Floats
 
 MAX_STEPS = 80
@@ -32,8 +32,8 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
     """Stop when value and bound agree to `accuracy`, or the bound shows that `cutoff` cannot be beaten."""
     goal, size = program.goal, len(program.costs)
     best = counts = _start(program, guess)
-    local = program.variance.derivatives(counts)
-    precisions, shares = _precisions(local.values, goal.power)
+    local = program.variance.expand(counts, None)
+    precisions, shares = _combined(local.precisions, goal.power)
     risks, end = len(precisions), len(precisions) + len(program.limits)
     unknowns, objective, linear, constants = _standard_form(program, counts, precisions)
     n = len(unknowns)
@@ -46,35 +46,44 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
     kept, slack = np.concatenate([unknowns, centre / room]), np.concatenate([centre / unknowns, room])
     matrix = np.zeros((len(kept), len(kept)))
     matrix[n:, :n] = -linear
+    real = slice(0 if goal.budget is None else risks, None)
+    leeway = accuracy * abs(constants[real])
     value, bound, steps = np.inf, -np.inf, 0
     while True:
         steps += 1
         weights, row_prices = kept[n : n + risks], kept[n + risks : n + end]
-        shares = shares * (precisions * precisions)[:, None]
-        gradients = shares @ local.slopes
-        offset = weights @ (precisions - gradients @ counts) + row_prices @ program.limits
-        prices = Prices(counts, weights @ shares, row_prices, weights.sum(), offset)
+        outputs = weights @ shares
+        offset = outputs @ local.offsets + row_prices @ program.limits
+        prices = Prices(local, outputs, row_prices, weights.sum(), offset)
         gains = prices.gains(local.slopes, program)
         if (latest := prices.bound(gains, goal)) >= bound:
             bound, proof = latest, (prices, gains)
-        if (latest := _value(program, counts, precisions.min(), accuracy)) <= value:
-            value, best = latest, counts
-        if bound >= min(cutoff, value * (1 - accuracy)) or steps == MAX_STEPS:
-            break
 
-        matrix[n : n + risks, :size] = gradients
-        matrix[:n, n:] = -matrix[n:, :n].T
-        matrix[:size, :size] = _curvature(local, prices.outputs, weights / precisions, gradients, goal.power)
         room = constants - linear @ kept[:n]
         room[:risks] += precisions
+        # What is still infeasible is charged for at twice its multiplier. A budget's own precision is free.
+        broken = np.maximum(-room[real], 0)
+        size_now = abs(objective @ kept[:n])
+        excess = 2 * (kept[n:][real] @ broken) / size_now
+        if excess <= accuracy and (broken <= leeway).all():
+            latest = counts @ program.costs + goal.spent if goal.budget is None else 1 / precisions.min()
+            if (latest := latest * (1 + excess)) <= value:
+                value, best = latest, counts
+        stalled = steps == MAX_STEPS or kept @ slack < 1e-4 * accuracy * size_now
+        if bound >= min(cutoff, value * (1 - accuracy)) or stalled:
+            break
+
+        matrix[n : n + risks, :size] = shares @ local.gradients
+        matrix[:n, n:] = -matrix[n:, :n].T
+        matrix[:size, :size] = _curvature(local, outputs, goal.power)
         residual = np.concatenate([kept[n:] @ matrix[n:, :n] - objective, -room])
         if (moved := newton_step(matrix, residual, kept, slack)) is None:
             break
-        kept, slack = moved
+        kept, slack, length = moved
+        local = program.variance.expand(kept[:size], local.directions_after(length, kept[:size] - counts))
         counts = kept[:size]
-        local = program.variance.derivatives(counts)
-        precisions, shares = _precisions(local.values, goal.power)
-    return Relaxed(best, value, bound, *proof, steps)
+        precisions, shares = _combined(local.precisions, goal.power)
+    return Relaxed(best if value < np.inf else counts, value, bound, *proof, steps)
 
 
 def _start(program: Program, guess: Floats | None) -> Floats:
@@ -112,34 +121,21 @@ def _standard_form(program: Program, counts: Floats, precisions: Floats) -> tupl
     return np.append(counts, 0.7 * precisions.min()), objective, linear, constants
 
 
-def _precisions(variances: Floats, power: float) -> tuple[Floats, Floats]:
-    """The reciprocal risks (one per output if the largest counts) and the risks' derivatives by variance."""
+def _combined(precisions: Floats, power: float) -> tuple[Floats, Floats]:
+    """The reciprocal risks, one per output if the largest counts, and their derivatives by the precisions."""
     if power == np.inf:
-        return 1 / variances, np.eye(len(variances))
-    risk = (variances**power).sum() ** (1 / power)
-    return np.array([1 / risk]), (variances[None] / risk) ** (power - 1)
+        return precisions, np.eye(len(precisions))
+    combined = (precisions**-power).sum(keepdims=True) ** (-1 / power)
+    return combined, (combined / precisions[None]) ** (power + 1)
 
 
-def _curvature(
-    local: Derivatives, outputs: Floats, weights: Floats, gradients: Floats, power: float
-) -> Floats:
-    """Minus the Hessian of the weighted precisions. `weights` are the multipliers over the precisions."""
-    size = gradients.shape[1]
+def _curvature(local: Expansion, outputs: Floats, power: float) -> Floats:
+    """Minus the Hessian of the Lagrangian, where `outputs` are its derivatives by the precisions."""
+    size = local.gradients.shape[1]
     hessian = (outputs[:, None, None] * local.left).reshape(-1, size).T @ local.right.reshape(-1, size)
-    if power == 2:
-        hessian += (local.slopes.T * (outputs / local.values)) @ local.slopes
-    return hessian - (3 if power == 2 else 2) * (gradients.T * weights) @ gradients
-
-
-def _value(program: Program, counts: Floats, precision: float, accuracy: float) -> float:
-    """The value, with a penalty for what little is infeasible."""
-    goal, cost = program.goal, counts @ program.costs
-    if (
-        len(program.limits)
-        and (program.rows @ counts > program.limits + accuracy * abs(program.limits)).any()
-    ):
-        return np.inf
-    excess = 1 / precision if goal.budget is None else cost / goal.left
-    if excess > 1 + accuracy:
-        return np.inf
-    return max(excess, 1) * (cost + goal.spent if goal.budget is None else 1 / precision)
+    if power < np.inf:
+        shares = outputs * local.precisions
+        rates = local.gradients / local.precisions[:, None]
+        spread = rates - shares @ rates / shares.sum()
+        hessian += (power + 1) * (spread.T * shares) @ spread
+    return hessian

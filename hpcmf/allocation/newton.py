@@ -10,8 +10,8 @@ LEAST_CENTRING = 0.05
 
 def newton_step(
     matrix: Floats, residual: Floats, kept: Floats, slack: Floats
-) -> tuple[Floats, Floats] | None:
-    """The next point, given `new slack = matrix @ (change in kept) - residual`. None if round-off ends it."""
+) -> tuple[Floats, Floats, float] | None:
+    """The next point and the step's length, given `new slack = matrix @ (change in kept) - residual`."""
     scale = np.sqrt(kept / slack)
     system = matrix * scale * scale[:, None]
     system.flat[:: len(kept) + 1] += 1
@@ -32,4 +32,4 @@ def newton_step(
     length = TO_BOUNDARY / max(TO_BOUNDARY, -up.min(), -down.min())
     if not (length > 1e-10 and np.isfinite(up @ down)):
         return None
-    return kept * (1 + length * up), slack * (1 + length * down)
+    return kept * (1 + length * up), slack * (1 + length * down), length

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmf.allocation.program import Goal, Program
+from hpcmf.allocation.program import Expansion, Goal, Program
 from hpcmf.arrays import Floats
 
 
 class Prices(NamedTuple):
-    """Multipliers on the outputs' variances and on the rows, and the tangent plane they define at `counts`.
+    """Multipliers on the outputs' precisions and on the rows.
 
-    The precision, 1 / risk, is concave, so all counts within the rows satisfy
+    With the planes in `local`, they show that all counts within the rows satisfy
     `weight / risk ≤ offset + (largest gain of any group) × cost`.
     """
 
-    counts: Floats
+    local: Expansion
     outputs: Floats
     rows: Floats
     weight: float

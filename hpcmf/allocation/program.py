@@ -11,13 +11,26 @@ from hpcmf.arrays import Floats, Ints
 ROUND_OFF = 1e-14
 
 
-class Derivatives(NamedTuple):
-    """Per output: the variance, its decrease per sample of each group, and its Hessian as `leftᵀ right`."""
+class Expansion(NamedTuple):
+    """Each output's precision, 1 / variance, to second order in the counts. Its Hessian is `-leftᵀ right`.
 
-    values: Floats
-    slopes: Floats
+    For all counts the precision is at most `offsets + slopes @ counts`. MLBLUE gets this plane from
+    `directions`, unknowns of its own that a full Newton step changes by `drift - right @ (change in counts)`.
+    """
+
+    precisions: Floats
+    gradients: Floats
     left: Floats
     right: Floats
+    offsets: Floats
+    slopes: Floats
+    directions: Floats | None = None
+    drift: Floats | None = None
+
+    def directions_after(self, length: float, change: Floats) -> Floats | None:
+        if self.directions is None or self.drift is None:
+            return None
+        return self.directions + length * self.drift - (self.right @ change)[..., None]
 
 
 class Variance(Protocol):
@@ -25,7 +38,7 @@ class Variance(Protocol):
 
     def __call__(self, counts: Floats) -> Floats: ...
 
-    def derivatives(self, counts: Floats) -> Derivatives: ...
+    def expand(self, counts: Floats, directions: Floats | None) -> Expansion: ...
 
     def restricted(self, groups: Ints) -> "Variance": ...
 
