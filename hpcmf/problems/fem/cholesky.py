@@ -18,17 +18,19 @@ LANES = 4
 class AffineSystem:
     """The systems `A(c) x = b`, where `A(c)[rows[e], columns[e]]` sums `weights[e] * c[terms[e]]` over `e`.
 
-    `A(c)` must be symmetric positive definite, and both of its triangles be given. `shape` is the number
+    `A(c)` must be symmetric positive definite; only its lower triangle is read. `shape` is the number
     of unknowns and of coefficients. A sample's solution does not depend on its batch, to the last bit.
     """
 
     def __init__(self, rows: Ints, columns: Ints, terms: Ints, weights: Floats, shape: tuple[int, int]):
         self.size, coefficients = shape
+        lower = rows >= columns
+        rows, columns = rows[lower], columns[lower]
         self._place, factor = _analyse(rows, columns, self.size)
         self._order = np.argsort(self._place)
         rows, columns = self._place[rows], self._place[columns]
-        lower = rows >= columns
-        keys, entry = np.unique(columns[lower] * self.size + rows[lower], return_inverse=True)
+        by_column = np.minimum(rows, columns) * self.size + np.maximum(rows, columns)
+        keys, entry = np.unique(by_column, return_inverse=True)
         self._entries = sparse.csr_array((weights[lower], (entry, terms[lower])), (len(keys), coefficients))
         # Numbering the factor's slots, then transposing, tells where each row's entries are kept.
         factor.data = np.arange(factor.nnz, dtype=float)
@@ -58,6 +60,7 @@ def _analyse(rows: Ints, columns: Ints, size: int) -> tuple[Ints, sparse.csc_arr
     """Each unknown's place in a minimum-degree order, and the pattern of the factor in that order."""
     # SuperLU factors a stand-in: a barely shifted graph Laplacian, in which fill neither cancels nor fades.
     graph = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (size, size))
+    graph = graph + graph.T
     stand_in = sparse.diags_array(graph.sum(axis=0) + 1e-9) - graph
     lu = splu(stand_in.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     factor = sparse.csc_array(lu.L)

@@ -16,7 +16,7 @@ DOUBLES = np.ctypeslib.ndpointer(np.float64, flags="C")
 INTS = np.ctypeslib.ndpointer(np.int32, flags="C")
 
 # Without fused multiply-adds, every vector width rounds alike: a value cannot depend on its lane or batch.
-FLAGS = ("-O2", "-ffp-contract=off", "-shared", "-fPIC")
+FLAGS = ("-O3", "-ffp-contract=off", "-fno-trapping-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 
 @cache
