@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcmf.allocation.program import Expansion
 from hpcmf.allocation.task import Task
-from hpcmf.allocation.whitening import inverse_roots, membership, standardise
+from hpcmf.allocation.whitening import membership, stacked_roots, standardise
 from hpcmf.arrays import Bools, Floats, Ints
 
 # Keeps the information matrix invertible when some models are not sampled.
@@ -94,34 +94,22 @@ class BlueVariance:
 
 
 def blue_variance(task: Task, members: Bools) -> BlueVariance:
-    """The variance as a function of the new samples of these groups, which are in order of size."""
-    size, outputs = len(task.costs), len(task.covariance)
-    taken = sorted(task.allowed.taken, key=len)
-    correlation, _ = standardise(task.covariance)
-    position = np.argsort(np.argsort(-task.costs, kind="stable"))
-    old = membership(taken, size)
-    new_rows = int(members.sum())
-    factors = np.zeros((outputs, new_rows + int(old.sum()), size))
-    start = 0
-    for table in (members, old):
-        sizes = table.sum(axis=1)
-        for width in np.unique(sizes).tolist():
-            models = np.nonzero(table[sizes == width])[1].reshape(-1, width)
-            rows = start + np.arange(models.size).reshape(-1, width, 1)
-            factors[:, rows, position[models][:, None]] = inverse_roots(correlation, models.T).transpose(
-                3, 2, 0, 1
-            )
-            start += models.size
+    """The variance as a function of the new samples of these groups."""
+    size, taken = len(task.costs), task.allowed.taken
+    everyone = np.concatenate([members, membership(list(taken), size)])
+    sizes, new = everyone.sum(axis=1), int(members.sum())
+    reference = np.sqrt(task.costs[0] / (everyone @ task.costs)).repeat(sizes)[:, None]
+    counts = np.array(list(taken.values())).repeat(sizes[len(members) :])
+    dearest_first = np.argsort(-task.costs, kind="stable")
 
-    everyone = np.concatenate([members, old])
-    reference = np.sqrt(task.costs[0] / (everyone @ task.costs)).repeat(everyone.sum(axis=1))[:, None]
-    target = np.empty((outputs, size, 1))
-    base = np.empty((outputs, size, size))
-    counts = np.array([task.allowed.taken[group] for group in taken]).repeat(old.sum(axis=1))
+    factors = stacked_roots(standardise(task.covariance)[0], everyone)
+    base, target = np.empty((len(factors), size, size)), np.empty((len(factors), size, 1))
+    change = np.empty((size, size))
     for s, stacked in enumerate(factors):
         idle = np.diag(~stacked.any(axis=0))
-        change = np.linalg.inv(np.linalg.qr(np.concatenate([stacked * reference, idle]), mode="r"))
+        upper = np.linalg.qr(np.concatenate([stacked * reference, idle])[:, dearest_first], mode="r")
+        change[dearest_first] = np.linalg.inv(upper)
         stacked[:] = stacked @ change
-        target[s, :, 0] = change[position[0]] * np.sqrt(task.covariance[s, 0, 0] * MARGIN)
-        base[s] = (stacked[new_rows:].T * counts) @ stacked[new_rows:] + idle + 1e-18 * np.eye(size)
-    return BlueVariance(factors[:, :new_rows], members.sum(axis=1), base, target)
+        target[s, :, 0] = change[0] * np.sqrt(task.covariance[s, 0, 0] * MARGIN)
+        base[s] = (stacked[new:].T * counts) @ stacked[new:] + np.diag(idle.diagonal()[dearest_first] + 1e-18)
+    return BlueVariance(factors[:, :new], sizes[: len(members)], base, target)

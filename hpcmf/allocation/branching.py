@@ -9,13 +9,12 @@ import numpy as np
 from hpcmf.allocation.columns import relax_all
 from hpcmf.allocation.interior import Relaxed
 from hpcmf.allocation.program import Program
-from hpcmf.allocation.rounding import round_counts
+from hpcmf.allocation.rounding import Effort, prune, round_counts
 from hpcmf.arrays import Bools, Floats, Ints
 
 # Counts closer than this to a whole number are taken to be whole, and values this close to be equal.
 WHOLE = 1e-3
 EQUAL = 1e-6
-MOST_GROUPS_ROUNDED = 60
 
 
 @dataclass
@@ -32,14 +31,11 @@ class Search:
         if value < self.value:
             self.counts, self.value = counts, value
 
-    def round(self, real: Floats, width: int) -> None:
-        money = real * self.program.costs
-        rich = np.argsort(-money, kind="stable")[:MOST_GROUPS_ROUNDED]
-        support = rich[(real[rich] > 0.02) | (money[rich] > 0.01 * money.sum())]
-        if len(support):
-            counts = np.zeros(len(real))
-            counts[support], value = round_counts(self.program.restricted(support), real[support], width, 1)
-            self.offer(counts, value)
+    def round(self, real: Relaxed, effort: Effort) -> None:
+        support = prune(self.program, real.counts, real.gains, max(effort.negligible, EQUAL))
+        counts = np.zeros(len(real.counts))
+        counts[support], value = round_counts(self.program.restricted(support), real.counts[support], effort)
+        self.offer(counts, value)
 
     def branch(self, root: Relaxed, enough: float, steps: float) -> float:
         """Search until the gap is `enough` or about `steps` Newton steps are spent. Returns the lower bound."""
@@ -59,7 +55,7 @@ class Search:
                     continue
                 steps -= node.steps
                 if node.bound < self.value * (1 - EQUAL):
-                    self.round(node.counts, 4)
+                    self.round(node, Effort(4, 1, EQUAL))
                     heapq.heappush(pending, (max(node.bound, bound), next(tick), child, node.counts))
                 else:
                     closed = min(closed, node.bound)
@@ -90,9 +86,9 @@ class Search:
         node = node if open_.all() else node.restricted(groups)
         core = core_groups(node, self.members[groups])
         solved = relax_all(node, core, EQUAL / 2, self.value * (1 - EQUAL), guess[groups])
-        counts = np.zeros(len(guess))
-        counts[groups] = solved.counts
-        return replace(solved, counts=counts)
+        counts, gains = np.zeros((2, len(guess)))
+        counts[groups], gains[groups] = solved.counts, solved.gains
+        return replace(solved, counts=counts, gains=gains)
 
 
 def core_groups(program: Program, members: Bools) -> Ints:

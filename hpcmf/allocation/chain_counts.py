@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcmf.allocation.closed_form import level_sizes
 from hpcmf.allocation.interior import relax
 from hpcmf.allocation.levels import Chain, chain_groups, feeds, is_nested
 from hpcmf.allocation.program import Expansion, Program
-from hpcmf.allocation.rounding import round_counts, settle
+from hpcmf.allocation.rescaling import settle
+from hpcmf.allocation.rounding import EXHAUSTIVE, QUICK, round_counts
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
 from hpcmf.arrays import Floats, Ints
@@ -94,13 +96,36 @@ def plan_chain(
 
 
 def _counts(program: Program, task: Task, cutoff: float) -> tuple[Floats, float, Multipliers | None]:
-    real = relax(program, task.accuracy, cutoff)
+    real, bound, multipliers = _in_closed_form(program) or _by_iteration(program, task.accuracy, cutoff)
+    if bound >= cutoff:
+        return real, np.inf, multipliers
+    if task.relaxed:
+        return *settle(program, real), multipliers
+    return *round_counts(program, real, QUICK if task.quick else EXHAUSTIVE), multipliers
+
+
+def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None] | None:
+    """For one output, if the formula's counts happen to respect the caps and MFMC's nesting."""
+    variance, goal = program.variance, program.goal
+    assert isinstance(variance, LevelVariance)
+    if len(variance.levels) > 1 or len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
+        return None
+    differences = np.linalg.inv(variance.fed)
+    costs = differences @ program.costs
+    budget = None if goal.budget is None else goal.left + costs @ variance.base
+    sizes, factor = level_sizes(variance.levels[0], costs, variance.base, budget)
+    counts = (sizes - variance.base) @ differences
+    if not factor or (counts < 0).any() or (program.rows @ counts > program.limits).any():
+        return None
+    value = goal.spent + counts @ program.costs if budget is None else variance(counts)[0]
+    return counts, value, Multipliers(np.ones(1), factor**-2)
+
+
+def _by_iteration(
+    program: Program, accuracy: float, cutoff: float
+) -> tuple[Floats, float, Multipliers | None]:
+    real = relax(program, accuracy, cutoff)
     outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.goal.power
     norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
     multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
-    if real.bound >= cutoff:
-        return real.counts, np.inf, multipliers
-    if task.relaxed:
-        return *settle(program, real.counts), multipliers
-    width, reach = (4, 1) if task.quick else (128, 4)
-    return *round_counts(program, real.counts, width, reach), multipliers
+    return real.counts, real.bound, multipliers

@@ -27,7 +27,7 @@ def couplings(task: Task) -> Bools:
 
 
 def candidate_groups(task: Task) -> tuple[Bools, tuple[str, ...]]:
-    """The allowed groups in order of size, and a note if their size had to be limited."""
+    """The allowed groups, and a note if their size had to be limited."""
     allowed, coupled, size = task.allowed, couplings(task), len(task.costs)
     notes: tuple[str, ...] = ()
     if allowed.listed is not None:

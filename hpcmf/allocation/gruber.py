@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmf.allocation.chain_counts import taken_sizes
+from hpcmf.allocation.closed_form import level_sizes
 from hpcmf.allocation.levels import chain_groups, level_variances
 from hpcmf.allocation.paths import level_graph, shortest_chain
 from hpcmf.allocation.program import ROUND_OFF, Goal
 from hpcmf.allocation.task import Plan, Task
-from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
 
 METHOD = "mfmc-gruber"
@@ -33,7 +33,7 @@ def plan_gruber(task: Task) -> Plan | None:
         return None
     levels = variances[:, chain, (*chain[1:], -1)]
     money = task.goal.budget - task.goal.spent + taken @ costs
-    sizes = _algorithm_2(np.maximum(levels.sum(axis=0), 0), costs, least, money)
+    sizes, _ = level_sizes(np.maximum(levels.sum(axis=0), 0), costs, least, money)
     if not task.relaxed:
         sizes = np.floor(sizes * (1 + ROUND_OFF / 2))
     # The closed form increases for selected chains. An imposed one, or samples already taken, can break that.
@@ -49,16 +49,3 @@ def gruber_chain(task: Task) -> tuple[int, ...]:
     spreads = graph.spreads(np.ones(len(task.covariance)))
     spreads[graph.variances.sum(axis=0) < 0] = np.inf
     return shortest_chain(spreads)
-
-
-def _algorithm_2(variances: Floats, costs: Floats, least: Floats, money: float) -> Floats:
-    """Counts in proportion to `√(V / c)`. The first that falls short is fixed, and the rest share what is left."""
-    ratios, sizes = np.sqrt(variances / costs), least.copy()
-    free = ratios > 0
-    while free.any():
-        sizes[free] = ratios[free] * (money - sizes[~free] @ costs[~free]) / (ratios[free] @ costs[free])
-        (short,) = np.nonzero(sizes < least)
-        if not len(short):
-            break
-        sizes[short[0]], free[short[0]] = least[short[0]], False
-    return sizes

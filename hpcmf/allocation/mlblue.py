@@ -10,7 +10,8 @@ from hpcmf.allocation.columns import relax_all
 from hpcmf.allocation.groups import as_group
 from hpcmf.allocation.interior import Relaxed
 from hpcmf.allocation.program import Program
-from hpcmf.allocation.rounding import settle
+from hpcmf.allocation.rescaling import settle
+from hpcmf.allocation.rounding import QUICK, THOROUGH, prune
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.arrays import Bools, Floats
 
@@ -29,7 +30,7 @@ def plan_blue(method: str, task: Task, members: Bools, cutoff: float) -> Plan | 
     if real.bound >= cutoff:
         return None
     if task.relaxed:
-        (counts, value), bound = _real_counts(program, real.counts), real.bound
+        (counts, value), bound = _real_counts(program, real), real.bound
     else:
         counts, value, bound = _whole_counts(task, program, members, real, cutoff)
     if not value < cutoff:
@@ -55,24 +56,20 @@ def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float)
     return relax_all(widened, core_groups(program, members), accuracy, cutoff)
 
 
-def _real_counts(program: Program, real: Floats) -> tuple[Floats, float]:
-    """The interior-point method leaves a trace of money in every group. Drop as many as it costs nothing to."""
-    money = real * program.costs / (real @ program.costs)
-    tried = []
-    for least in (1e-3, 1e-5, 1e-7, 0):
-        (support,) = np.nonzero(money > least * min(1, 1 / len(money) / 1e-3))
-        counts = np.zeros(len(real))
-        counts[support], value = settle(program.restricted(support), real[support])
-        tried.append((counts, value))
-    best = min(value for _, value in tried)
-    return next((counts, value) for counts, value in tried if value <= best * (1 + 2e-7))
+def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
+    for support in (prune(program, real.counts, real.gains, 1e-7), np.flatnonzero(real.counts)):
+        counts = np.zeros(len(real.counts))
+        counts[support], value = settle(program.restricted(support), real.counts[support])
+        if value <= real.value * (1 + 1e-6):
+            break
+    return counts, value
 
 
 def _whole_counts(
     task: Task, program: Program, members: Bools, real: Relaxed, cutoff: float
 ) -> tuple[Floats, float, float]:
     search = Search(program, members, task.costs, 0 * real.counts, cutoff)
-    search.round(real.counts, 4 if task.quick else 16)
+    search.round(real, QUICK if task.quick else THOROUGH)
     gap = 1 - real.bound / search.value
     if task.quick:
         bound = search.branch(real, 0.02, 0 if search.value < cutoff else 300)

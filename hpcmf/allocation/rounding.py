@@ -4,107 +4,76 @@ Counts are fixed one group at a time, dearest first. After each choice the group
 spend the budget or meet the tolerance again, so the cheap groups absorb the rounding of the dear ones.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcmf.allocation.program import Program
+from hpcmf.allocation.rescaling import rescale
 from hpcmf.arrays import Floats, Ints
 
 # Free counts stay above this, so that rescaling can always move them.
 SEED = 0.01
+MOST_GROUPS = 200
 
 
-def round_counts(program: Program, real: Floats, width: int, reach: int) -> tuple[Floats, float]:
-    """The best counts found, and their value. `width` plans are kept; each tries `2 × reach` counts a step."""
-    rows, limits = program.rows, program.limits
+class Effort(NamedTuple):
+    """`width` plans are kept, and each tries `2 × reach` counts a step. A loss under `negligible` is not chased."""
+
+    width: int
+    reach: int
+    negligible: float
+
+
+QUICK = Effort(4, 1, 5e-4)
+THOROUGH = Effort(16, 1, 1e-7)
+EXHAUSTIVE = Effort(128, 4, 0)
+
+
+def round_counts(program: Program, real: Floats, effort: Effort) -> tuple[Floats, float]:
+    """The best whole counts found, and their value."""
+    rows, limits, costs, budgeted = (
+        program.rows,
+        program.limits,
+        program.costs,
+        program.goal.budget is not None,
+    )
     at_cap = rows[(limits > 0) & (rows @ real > 0.99 * limits)].any(axis=0)
-    order = np.lexsort((-program.costs, ~at_cap))
-    offsets = np.arange(1 - reach, reach + 1)
+    fine = ~at_cap & (real > 10) & (costs < effort.negligible * (real @ costs + program.goal.spent))
+    order = np.lexsort((-costs, fine, ~at_cap))
+    searched = min(len(real) - int(fine.sum()), len(real) - 1)
+
     states = np.maximum(real, SEED)[None]
-    for step, group in enumerate(order):
+    for step in range(searched):
         free = order[step + 1 :]
-        if not len(free) and program.goal.budget is None:
-            states = rescale(program, states, order[-1:], repeats=3)[0]
-        children = states.repeat(len(offsets), axis=0)
-        children[:, group] = (np.floor(states[:, group, None]) + offsets).reshape(-1)
-        children = children[children[:, group] >= 0]
-        if not len(free):
-            break
-        children, scores = rescale(program, children, free)
-        best = np.argsort(scores, kind="stable")[:width]
-        states = children[best[: max(np.isfinite(scores).sum(), 1)]]
-    children = np.concatenate([children, [np.floor(real + 1e-4), np.ceil(real * (1 + 1e-9))]])
-    values = program.value(children)
-    return children[values.argmin()], float(values.min())
+        states[:, free] = np.maximum(states[:, free], SEED)
+        states, scores = rescale(program, _children(states, order[step], effort.reach), free)
+        kept = min(effort.width, max(int(np.isfinite(scores).sum()), 1))
+        states = states[np.argsort(scores, kind="stable")[:kept]]
+    states[:, order[searched:]] = np.maximum(states[:, order[searched:]], SEED)
+    if len(rest := order[searched:-1]):
+        states = rescale(program, states, order[searched:])[0]
+        states[:, rest] = np.floor(states[:, rest]) if budgeted else np.ceil(states[:, rest])
+    states = rescale(program, states, order[-1:], repeats=3)[0]
 
-
-def rescale(program: Program, states: Floats, free: Ints, repeats: int = 1) -> tuple[Floats, Floats]:
-    """Scale each state's free counts so that it just meets the goal. Also returns the values this promises."""
-    goal, costs = program.goal, program.costs
-    moving = np.zeros_like(states)
-    moving[:, free] = np.maximum(states[:, free], SEED)
-    fixed = states.copy()
-    fixed[:, free] = 0
-    room = program.limits - fixed @ program.rows.T
-    can_grow = (program.rows[:, free] < 0).any(axis=1)
-    feasible = ((room >= 0) | can_grow).all(axis=1)
-
-    def scaled(factors: Floats) -> Floats:
-        return fixed + _within_rows(program, moving * factors[..., None], room)
-
-    if goal.budget is not None:
-        left = goal.left - fixed @ costs
-        states = scaled(np.maximum(left, 0) / (moving @ costs))
-        if len(program.limits):
-            states = _spend_the_rest(program, states, fixed)
-        return states, np.where(feasible & (left >= 0), goal.risk(program.variance(states)), np.inf)
-
-    # Precision is concave in the factor, so secants close in on the least factor from below.
-    factors = np.ones(len(states))
-    for _ in range(repeats + 1):
-        now, more = 1 / program.variance(scaled(np.multiply.outer([1, 1.01], factors)))
-        growth = np.maximum(more - now, 1e-13 * now + 1e-300)
-        change = np.clip((0.01 * (1 - now) / growth).max(axis=1), -0.9, 1e3)
-        factors = factors * (1 + change)
-        if abs(change).max() < 1e-3**repeats:
-            break
-    states = scaled(factors)
-    return states, np.where(feasible, fixed @ costs + factors * (moving @ costs), np.inf)
-
-
-def _within_rows(program: Program, counts: Floats, room: Floats) -> Floats:
-    """Shrink the counts under a cap that they exceed, and grow those under a minimum that they miss."""
-    if not len(program.limits):
-        return counts
-    used = counts @ program.rows.T
-    broken = (used > room) & (used != 0)
-    if not broken.any():
-        return counts
-    ratios = np.where(broken, room, 1) / np.where(broken, used, 1)
-    return counts * np.where(program.rows != 0, np.maximum(ratios, 0)[..., None], 1).prod(axis=-2)
-
-
-def _spend_the_rest(program: Program, states: Floats, fixed: Floats) -> Floats:
-    """Let the free groups that no row holds make up for what the rows did to the cost."""
-    held = (states @ program.rows.T > program.limits - 1e-6) @ (program.rows != 0)
-    loose = np.where(held, 0, states - fixed)
-    money = loose @ program.costs
-    change = (program.goal.left - states @ program.costs) / np.where(money > 0, money, np.inf)
-    return states + loose * np.maximum(change, -1)[:, None]
-
-
-def settle(program: Program, real: Floats) -> tuple[Floats, float]:
-    """Real counts that are feasible exactly, from ones that are so to the solver's accuracy."""
-    room = program.limits - 1e-15 * abs(program.limits)
-    inside = _within_rows(program, real, room)
-    loose = ~(program.rows[inside @ program.rows.T > room - 1e-4 * abs(room)] != 0).any(axis=0)
-    if program.goal.budget is None:
-        changes = np.append(0, np.logspace(-12, -1, 23))
-        tried = inside * (1 + changes[:, None] * np.array([loose, loose | True])[:, None]).reshape(
-            -1, len(real)
-        )
-    else:
-        spare = program.goal.budget - program.goal.spent - inside @ program.costs
-        moved = [inside * loose, inside]
-        tried = np.array([inside] + [inside + m * spare / (m @ program.costs) for m in moved if m.any()])
-    values = np.where((tried >= 0).all(axis=1), program.value(np.maximum(tried, 0)), np.inf)
+    plain = [np.floor(real + 1e-4), np.ceil(real * (1 + 1e-9))]
+    tried = np.concatenate([_children(states, order[-1], max(effort.reach, 2)), plain])
+    values = program.value(tried)
     return tried[values.argmin()], float(values.min())
+
+
+def _children(states: Floats, group: int, reach: int) -> Floats:
+    """Each state with each of the whole numbers nearest to its count for this group."""
+    children = states.repeat(2 * reach, axis=0)
+    children[:, group] = (np.floor(states[:, group, None]) + np.arange(1 - reach, reach + 1)).reshape(-1)
+    return children[children[:, group] >= 0]
+
+
+def prune(program: Program, real: Floats, gains: Floats, loss: float) -> Ints:
+    """The fewest groups that do within `loss` as well as all. An interior point leaves traces in every one."""
+    (used,) = np.nonzero(real > 0)
+    shortfall = np.maximum(gains[used].max() - gains[used], 1e-9 * abs(gains[used]).max() + 1e-300)
+    ranked = used[np.argsort(shortfall / (real * program.costs)[used], kind="stable")][:MOST_GROUPS]
+    nested = np.tri(len(ranked)) * real[ranked]
+    _, values = rescale(program.restricted(ranked), nested, np.arange(len(ranked)), repeats=2)
+    return ranked[: 1 + int(np.argmax(values <= values.min() * (1 + loss)))]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmf.allocation.levels import Chain, control_coefficients, feeds, is_nested, sampled_chain
-from hpcmf.allocation.whitening import inverse_roots, membership, standardise
+from hpcmf.allocation.whitening import membership, stacked_roots, standardise
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
 
@@ -38,18 +38,10 @@ def estimator_variance(counts: Floats, covariance: Floats, weights: Floats) -> F
 
 def _blue(members: Bools, samples: Floats, covariance: Floats) -> Floats:
     """With `A` the stacked `√n W`, the least-norm solution of `Aᵀ γ = e₁` gives the weights `√n Wᵀ γ`."""
-    batch, size = covariance.shape[:2]
+    size = covariance.shape[-1]
     correlation, deviations = standardise(covariance)
-    sizes = members.sum(axis=1)
-    parts = []
-    for width in set(sizes.tolist()) - {0}:
-        (which,) = np.nonzero(sizes == width)
-        models = np.nonzero(members[which])[1].reshape(-1, width).T
-        part = np.zeros((size, len(which), width, batch))
-        part[models, np.arange(len(which))] = inverse_roots(correlation, models).transpose(1, 2, 0, 3)
-        parts.append((part.reshape(size, -1, batch), which.repeat(width)))
-    owner = np.concatenate([owners for _, owners in parts])
-    stacked = np.concatenate([part for part, _ in parts], axis=1).T * np.sqrt(samples[owner])[:, None]
+    owner = np.nonzero(members)[0]
+    stacked = stacked_roots(correlation, members) * np.sqrt(samples[owner])[:, None]
     idle = ~stacked.any(axis=1)
     q, r = np.linalg.qr(np.concatenate([stacked, idle[:, None] * np.eye(size)], axis=1))
     gamma = q[:, : len(owner)] @ np.linalg.inv(r)[:, 0, :, None]

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcmf.arrays import Bools, Floats, Group, Ints
+from hpcmf.arrays import Bools, Floats, Group
 
 # Added to the diagonal: a correlation known to round-off cannot promise a closer fit than this.
 NUGGET = 2e-14
+# Below this many operations, padding all groups to one size beats a pass for each size.
+PADDED_WORK = 300_000
 
 
 def standardise(covariance: Floats) -> tuple[Floats, Floats]:
@@ -30,29 +32,44 @@ def membership(groups: Sequence[Group], size: int) -> Bools:
     return members
 
 
-def inverse_roots(correlation: Floats, models: Ints) -> Floats:
-    """`W[:, :, k, s]` with `WᵀW` the inverse of output `s`'s correlation matrix of the models `models[:, k]`.
+def stacked_roots(correlation: Floats, members: Bools) -> Floats:
+    """`[output, row, model]`: group after group, a row for each member, the `W` with `WᵀW = Rᵀ C⁻¹ R`.
 
     Rows and columns are zero for a model that is constant, absent, or of unknown correlation with an earlier
-    one. The batch is on the last axes: for thousands of tiny matrices that is far quicker than LAPACK.
+    one in its group.
     """
-    size = len(models)
+    outputs, size, _ = correlation.shape
+    matrices = correlation.transpose(1, 2, 0)
+    if len(members) * outputs * size**3 < PADDED_WORK:
+        return _inverse_roots(matrices[:, :, None], members.T[:, :, None]).transpose(3, 2, 0, 1)[:, members]
+    sizes = members.sum(axis=1)
+    starts = sizes.cumsum() - sizes
+    stacked = np.zeros((outputs, sizes.sum(), size))
+    for width in set(sizes.tolist()) - {0}:
+        models = np.nonzero(members[sizes == width])[1].reshape(-1, width).T
+        rows = starts[sizes == width] + np.arange(width)[:, None, None]
+        roots = _inverse_roots(matrices[models[:, None], models], np.True_)
+        stacked[:, rows, models] = roots.transpose(3, 0, 1, 2)
+    return stacked
+
+
+def _inverse_roots(blocks: Floats, usable: Bools | np.bool_) -> Floats:
+    """The batch is on the last two axes: for thousands of tiny matrices that is far quicker than LAPACK."""
+    size = len(blocks)
     identity = np.eye(size)[:, :, None, None]
-    blocks = correlation.transpose(1, 2, 0)[models[:, None], models[None, :]]
     unknown = np.isnan(blocks)
-    usable = None
+    usable = usable & ~unknown[range(size), range(size)]
     if unknown.any():
-        usable = ~unknown[range(size), range(size)]
-        if (unknown & usable & usable[:, None]).any():
-            for i in range(1, size):
-                usable[i] &= ~(unknown[i, :i] & usable[:i]).any(axis=0)
-        blocks = np.where(usable & usable[:, None], blocks, identity)
+        for i in range(1, size):
+            usable[i] &= ~(unknown[i, :i] & usable[:i]).any(axis=0)
+    both = usable & usable[:, None]
+    blocks = np.where(both, blocks, identity)
     roots = _invert_cholesky(blocks + NUGGET * identity)
     indefinite = ~(roots[range(size), range(size)] < np.sqrt(4 / NUGGET)).all(axis=0)
     if indefinite.any():
         values, vectors = np.linalg.eigh(blocks[:, :, indefinite].T)
         roots[:, :, indefinite] = (vectors / np.sqrt(abs(values) + NUGGET)[:, None] @ vectors.mT).T
-    return roots if usable is None else roots * (usable & usable[:, None])
+    return roots * both
 
 
 def _invert_cholesky(work: Floats) -> Floats:
