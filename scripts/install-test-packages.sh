@@ -1,16 +1,19 @@
 #!/usr/bin/env bash
 # Installs the Debian packages that the cluster tests need. The tests start private daemons of their own,
 # so the system's services are neither started nor enabled. Running it again does nothing.
+#
+# Open MPI is a second library to test against. mpi4py prefers the MPICH inside .venv, so it is used only
+# on request: MPI4PY_LIBMPI=libmpi.so.40 mpiexec.openmpi ...
 set -euo pipefail
 
 missing=()
-for package in gcc mawk munge slurm-client slurmctld slurmd; do
+for package in gcc mawk munge openmpi-bin slurm-client slurmctld slurmd; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
 done
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
-    echo "Installing ${missing[*]} needs root and apt-get. Without them the SLURM tests are skipped." >&2
+    echo "Installing ${missing[*]} needs root and apt-get. Without them the SLURM and Open MPI tests are skipped." >&2
     exit 1
 fi
 
