@@ -3,9 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpcmf.errors import HpcmfError, ModelError
+from hpcmf.errors import ModelError
 from hpcmf.problems.fem.cholesky import AffineSystem
-from hpcmf.problems.fem.compiled import compile_library
 
 
 def system_of(matrices):
@@ -34,9 +33,3 @@ def test_a_matrix_that_is_not_positive_definite_is_reported_and_leaves_no_trace(
     with pytest.raises(ModelError, match="not positive definite"):
         system.solve(np.array([[1, 1, bad, 1]]), np.ones((2, 1)))
     assert system.solve(np.ones((1, 4)), np.ones((2, 1))) == pytest.approx(1 / 3)
-
-
-def test_a_missing_compiler_is_named(monkeypatch, tmp_path):
-    monkeypatch.setenv("CC", str(tmp_path / "absent-cc"))
-    with pytest.raises(HpcmfError, match=r"(?s)absent-cc.*Set CC"):
-        compile_library(tmp_path / "kernel.c")

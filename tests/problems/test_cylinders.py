@@ -1,9 +1,5 @@
 import itertools
 import runpy
-import shutil
-import subprocess
-import sys
-import zipfile
 from functools import cache
 from pathlib import Path
 
@@ -82,7 +78,7 @@ def test_a_value_depends_on_nothing_solved_before_not_even_a_failure():
     expected, other = flow_on("coarse-none")(points), Flow("coarse-none")
     with pytest.raises(ModelError, match="did not converge"):
         other.outputs(1e-7, 0.5)
-    assert np.array_equal(other(points[::-1])[::-1], expected)
+    assert np.array_equal([other(point[None])[0] for point in points[::-1]], expected[::-1])
 
 
 @pytest.mark.parametrize("x", [(0, 0.3), (1e-3, 0), (-1e-3, -0.3), (np.nan, 0.3), (np.inf, 0.3)])
@@ -101,27 +97,3 @@ def test_problem_has_the_published_inputs_and_can_be_limited():
         problem(["fine_both"])
     with pytest.raises(InputError, match="as a list"):
         problem("fine-both")
-
-
-def python(*arguments, **options):
-    return subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, timeout=120, **options
-    )
-
-
-def test_without_fenicsx_the_problem_builds_and_its_set_up_says_what_to_install():
-    script = "import sys; sys.modules['dolfinx'] = None; from hpcmf.problems.cylinders import problem"
-    done = python("-c", f"{script}; built = problem(); print('built'); built.prepare(0)")
-    assert done.stdout == "built\n" and "pip install 'hpcmf[mpich,fenicsx]'" in done.stderr
-
-
-def test_a_wheel_built_from_the_source_archive_holds_the_meshes(tmp_path):
-    for folder in ("hpcmf", "meshes"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, True, shutil.ignore_patterns("__pycache__"))
-    for file in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / file, tmp_path)
-    python("-m", "build", "--no-isolation", cwd=tmp_path, check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
-        for mesh in MESHES:
-            shipped = wheel.read(f"hpcmf/problems/cylinders/meshes/{mesh}.npz")
-            assert shipped == (ROOT / "meshes" / f"{mesh}.npz").read_bytes()

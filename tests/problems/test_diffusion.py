@@ -1,6 +1,4 @@
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -116,8 +114,8 @@ def test_values_equal_the_textbook_version(diffusion, cells):
 
 
 @pytest.mark.parametrize(("cells", "samples"), [(2, 4001), (4, 1501), (8, 411), (32, 37), (128, 9)])
-def test_a_value_does_not_depend_on_its_batch(diffusion, cells, samples):
-    addresses = Addresses(5, 0, 0, samples)
+def test_a_value_does_not_depend_on_its_batch(cells, samples):
+    diffusion, addresses = problem([cells], field_grid=5), Addresses(5, 0, 0, samples)
     cuts = [0, 1, 3, 8, samples - 1, samples + 1] if samples > 9 else [0, 1, 3, 9]
     parts = [values(diffusion, cells, addresses.part(*cut)) for cut in zip(cuts, cuts[1:], strict=False)]
     assert np.array_equal(np.concatenate(parts), values(diffusion, cells, addresses))
@@ -154,13 +152,3 @@ def test_bad_grids_are_refused(grids):
 def test_a_huge_common_grid_is_refused():
     with pytest.raises(InputError, match="1 to 64"):
         problem(field_grid=10**6)
-
-
-def test_without_fenicsx_the_problem_builds_and_evaluation_says_what_to_install():
-    script = (
-        "import sys; sys.modules['dolfinx'] = None; from hpcmf.problems.diffusion import problem;"
-        "built = problem(field_grid=4); print('built'); built.evaluate('grid2', [0, 0, 0])"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
-    assert done.stdout == "built\n"
-    assert "HpcmfError: This problem needs FEniCSx" in done.stderr

@@ -22,20 +22,21 @@ FLAGS = ("-O3", "-ffp-contract=off", "-fno-trapping-math", "-fopenmp-simd", "-sh
 @cache
 def compile_library(source: Path, **macros: int) -> ctypes.CDLL:
     """Each process builds its own copy: ranks cannot race, and each gets code for its own processor."""
-    compiler = shlex.split(os.environ.get("CC") or "cc")
     defines = [f"-D{name}={value}" for name, value in macros.items()]
-    with TemporaryDirectory(prefix="hpcmf-") as folder:
-        library = str(Path(folder, "kernel.so"))
-        command = [*compiler, *FLAGS, *defines, str(source), "-o", library]
-        try:
+    try:
+        compiler = shlex.split(os.environ.get("CC", "")) or ["cc"]
+        # NFS will not remove the folder of a loaded library.
+        with TemporaryDirectory(prefix="hpcmf-", ignore_cleanup_errors=True) as folder:
+            library = str(Path(folder, "kernel.so"))
+            command = [*compiler, *FLAGS, *defines, str(source), "-o", library]
             for tuning in (["-march=native"], []):  # not every compiler knows the flag
-                built = subprocess.run([*command, *tuning], capture_output=True, text=True)
+                built = subprocess.run([*command, *tuning], capture_output=True, text=True, errors="replace")
                 if built.returncode == 0:
                     return ctypes.CDLL(library)
-            cause = built.stderr.strip()
-        except OSError as error:
-            cause = str(error)
+        cause = built.stderr.strip() or f"{compiler[0]} ended with status {built.returncode}"
+    except (OSError, ValueError) as error:
+        cause = str(error)
     raise HpcmfError(
         f"Could not build {source.name}: {cause}\n"
-        "Set CC to GCC or Clang, and TMPDIR to a folder from which programs may run."
+        "It needs a C compiler. Set CC to GCC or Clang, and TMPDIR to a folder from which programs may run."
     )

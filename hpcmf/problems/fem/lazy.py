@@ -6,20 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import HpcmfError
 from hpcmf.models.addresses import Addresses
-
-
-def require_fenicsx() -> None:
-    try:
-        from mpi4py import MPI  # noqa: F401  (DOLFINx needs MPI loaded first)
-
-        __import__("dolfinx")
-    except (ImportError, RuntimeError) as error:
-        raise HpcmfError(
-            f"This problem needs FEniCSx, which could not be loaded ({error}). Install it with "
-            "pip install 'hpcmf[mpich,fenicsx]', or use fenics-dolfinx from conda-forge or Spack."
-        ) from None
+from hpcmf.problems.fem.loading import fenicsx_loaded
 
 
 class LazySolver:
@@ -35,8 +23,8 @@ class LazySolver:
     def setup(self, comm: Any = None) -> None:
         """Each process solves whole samples by itself, so the communicator goes unused."""
         if self._solver is None:
-            require_fenicsx()
-            self._solver = self._build()
+            with fenicsx_loaded():
+                self._solver = self._build()
 
     def __call__(self, points: Floats, addresses: Addresses | None = None) -> Floats:
         self.setup()

@@ -1,0 +1,108 @@
+"""What the PDE problems need of a machine: FEniCSx, a compiler and their data files, on any rank."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from hpcmf.errors import HpcmfError
+from hpcmf.problems import cylinders, neuron
+from hpcmf.problems.fem.compiled import compile_library
+
+ROOT = Path(__file__).parents[2]
+PYTHON = [sys.executable, "-c"]
+EVALUATE = """
+from hpcmf.problems.neuron import problem
+print(problem().evaluate("hh-pde-coarse", [1.2, 0.3, 40])[0].hex(), end=" ", flush=True)
+"""
+# Rank 0 never loads FEniCSx, as in a campaign.
+ON_WORKERS = f"""
+import time
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank:
+    exec({EVALUATE!r})
+finished = MPI.COMM_WORLD.Ibarrier()
+while not finished.Test():
+    time.sleep(0.05)
+"""
+STALLING_COMPILER = """#!/bin/sh
+case "$*" in *cable.c*)
+    echo "half a library" >"$(echo "$TMPDIR"/hpcmf-*)/kernel.so"
+    touch "$TMPDIR/stalled"
+    sleep 60 ;;
+esac
+exec cc "$@"
+"""
+
+
+def run(*command, **options):
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+
+
+def test_workers_start_cold_without_the_master_and_after_a_kill(tmp_path):
+    (tmp_path / "stalling-cc").write_text(STALLING_COMPILER)
+    (tmp_path / "stalling-cc").chmod(0o755)
+    cold = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "first"), "TMPDIR": str(tmp_path)}
+    killed = subprocess.Popen(
+        [*PYTHON, EVALUATE], env=cold | {"CC": str(tmp_path / "stalling-cc")}, start_new_session=True
+    )
+    deadline = time.monotonic() + 100
+    while not (tmp_path / "stalled").exists() and killed.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.05)
+    os.killpg(killed.pid, signal.SIGKILL)
+    assert killed.wait() == -signal.SIGKILL and list(tmp_path.glob("hpcmf-*/kernel.so"))
+
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    done = run(
+        launcher, "-n", "4", *PYTHON, ON_WORKERS, env=cold | {"XDG_CACHE_HOME": str(tmp_path / "second")}
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.split() == [neuron.problem().evaluate("hh-pde-coarse", [1.2, 0.3, 40])[0].hex()] * 3
+
+
+@pytest.mark.parametrize(
+    ("compiler", "cause"), [("absent-cc", "absent-cc"), ("false", "status 1"), ("'cc", "quot")]
+)
+def test_a_kernel_without_a_working_compiler_says_what_to_set(monkeypatch, compiler, cause):
+    monkeypatch.setenv("CC", compiler)
+    with pytest.raises(HpcmfError, match=f"(?s){cause}.*Set CC"):
+        compile_library(ROOT / "hpcmf/problems/fem/cholesky.c", LANES=2)
+
+
+def test_a_form_without_a_compiler_says_what_to_install(tmp_path):
+    done = run(*PYTHON, EVALUATE, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path), "CC": "absent-cc"})
+    assert "HpcmfError: FEniCSx could not compile a form" in done.stderr and "C compiler" in done.stderr
+
+
+def test_without_fenicsx_the_problems_build_and_their_set_up_says_what_to_install():
+    script = """
+import sys
+sys.modules["dolfinx"] = None
+from hpcmf.errors import HpcmfError
+from hpcmf.problems import cylinders, diffusion, elliptic, neuron
+for built in [cylinders.problem(), diffusion.problem(field_grid=4), elliptic.problem(), neuron.problem()]:
+    try:
+        built.prepare(0)
+    except HpcmfError as error:
+        print(error)
+"""
+    assert run(*PYTHON, script).stdout.count("pip install 'hpcmf[mpich,fenicsx]'") == 4
+
+
+def test_a_wheel_built_from_the_source_archive_holds_the_meshes_and_kernels(tmp_path):
+    for folder in ("hpcmf", "meshes"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, True, shutil.ignore_patterns("__pycache__"))
+    for file in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / file, tmp_path)
+    run(sys.executable, "-m", "build", "--no-isolation", cwd=tmp_path, check=True)
+    kernels = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("hpcmf/problems/*/*.c")]
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        for name in kernels + [f"hpcmf/problems/cylinders/meshes/{mesh}.npz" for mesh in cylinders.MESHES]:
+            assert wheel.read(name) == (ROOT / name).read_bytes()
+    assert kernels
