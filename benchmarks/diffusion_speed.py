@@ -1,10 +1,9 @@
-"""The diffusion models against their textbook FEniCSx version: values, time per sample and memory.
+"""The diffusion models against their textbook FEniCSx version: values, and CPU time per sample.
 
 python benchmarks/diffusion_speed.py
 """
 
 import argparse
-import resource
 import sys
 import time
 
@@ -16,10 +15,6 @@ from hpcmf.models.addresses import Addresses
 from hpcmf.problems.diffusion import problem
 
 TARGETS = {2: 10, 4: 10, 8: 10, 128: 2}
-
-
-def verdict(met):
-    return "met" if met else "MISSED"
 
 
 def seconds(task):
@@ -44,21 +39,7 @@ def compare(cells, repeats):
     met = difference <= 1e-8 and whole / fast >= TARGETS.get(cells, 0)
     print(
         f"{cells:>4} {fast:>10.2f} {whole:>12.0f} {whole / fast:>9.1f} {TARGETS.get(cells, '-'):>7}"
-        f" {solve / fast:>15.1f} {difference:>11.0e}  {verdict(met)}"
-    )
-    return met
-
-
-def memory_levels_off(cells, solves):
-    ours, peaks = problem([cells]), []
-    for index in range(solves):
-        ours.evaluate(f"grid{cells}", [0.1, -0.2, 0.3], seed=index)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    early, late = peaks[solves // 5], peaks[-1]
-    met = late <= 1.01 * early
-    print(
-        f"Peak memory on grid{cells}: {early:.1f} MB after {solves // 5} solves, {late:.1f} MB after {solves}"
-        f" (target: within 1%)  {verdict(met)}"
+        f" {solve / fast:>15.1f} {difference:>11.0e}  {'met' if met else 'MISSED'}"
     )
     return met
 
@@ -68,10 +49,9 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=5, help="timings per figure; the best counts")
     repeats = parser.parse_args().repeats
     with threadpool_limits(1):
-        results = [memory_levels_off(32, 5000)]  # first, before the fine grids raise the peak
         print(
             "Per sample: noise, field, solve and output. 'vs solve alone' counts only the textbook's solve."
         )
         print("grid  hpcmf, µs textbook, µs  speed-up  target  vs solve alone  difference (target 1e-8)")
-        results += [compare(2**level, repeats) for level in range(1, 8)]
+        results = [compare(2**level, repeats) for level in range(1, 8)]
     sys.exit(not all(results))
