@@ -7,6 +7,7 @@ from hpcmf.allocation.task import Plan, Task
 from hpcmf.arrays import Bools
 
 SHORTLIST = 12
+QUICK_SHORTLIST = 3
 
 
 def plan_acv(task: Task, members: Bools, cutoff: float) -> Plan | None:
@@ -15,18 +16,19 @@ def plan_acv(task: Task, members: Bools, cutoff: float) -> Plan | None:
     program = blue_program(task, members)
     if program is None:
         return None
-    mixed = relax_blue(program, members, 1e-3, cutoff)
+    mixed = relax_blue(program, members, max(task.accuracy, 1e-3), cutoff)
     singles = members[~members[:, 0]]
     shared = np.flatnonzero(members[:, 0])
     if not len(shared):
         return plan_blue("acv-is", task, singles, cutoff)
     ranked = shared[np.lexsort((-mixed.gains[shared], -np.round(mixed.counts[shared], 1)))]
-    # The cheapest group is the last resort when the budget is tight.
-    shortlist = dict.fromkeys(
-        [*ranked[: 3 if task.quick else SHORTLIST], shared[program.costs[shared].argmin()]]
-    )
+    shortlist = ranked[: QUICK_SHORTLIST if task.quick else SHORTLIST].tolist()
     best = None
-    for k in shortlist:
+    # The cheapest group is the last resort when the budget is tight.
+    for k in dict.fromkeys([*shortlist, shared[program.costs[shared].argmin()]]):
+        # No choice can beat the mixture.
+        if best and best.value * (1 - 2 * task.accuracy) <= mixed.bound:
+            break
         own = singles if task.allowed.taken else singles[(singles & members[k]).any(axis=1)]
         if plan := plan_blue("acv-is", task, np.vstack([own, members[k]]), cutoff):
             best, cutoff = plan, plan.value

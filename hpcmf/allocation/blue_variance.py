@@ -11,15 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcmf.allocation.program import Expansion
+from hpcmf.allocation.program import MARGIN, Expansion
 from hpcmf.allocation.task import Task
 from hpcmf.allocation.whitening import membership, stacked_roots, standardise
 from hpcmf.arrays import Bools, Floats, Ints
 
 # Keeps the information matrix invertible when some models are not sampled.
 RIDGE = 1e-14
-# Covers the ridge and round-off, so that counts which meet a tolerance here meet it exactly.
-MARGIN = 1 + 1e-9
 
 
 @dataclass(frozen=True)

@@ -1,47 +1,21 @@
 """The best counts for one chain of MFMC or MLMC levels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcmf.allocation.closed_form import level_sizes
 from hpcmf.allocation.interior import relax
+from hpcmf.allocation.level_variance import LevelVariance
 from hpcmf.allocation.levels import Chain, chain_groups, feeds, is_nested
-from hpcmf.allocation.program import Expansion, Program
+from hpcmf.allocation.program import Program, Variance
 from hpcmf.allocation.rescaling import settle
 from hpcmf.allocation.rounding import EXHAUSTIVE, QUICK, round_counts
+from hpcmf.allocation.shared_pilot import SharedPilotVariance, level_covariance, spanning
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
-from hpcmf.arrays import Floats, Ints
-
-
-@dataclass(frozen=True)
-class LevelVariance:
-    """`Σ V_l / n_l`, with `n = base + counts @ fed`."""
-
-    levels: Floats
-    fed: Floats
-    base: Floats
-
-    def __call__(self, counts: Floats) -> Floats:
-        return np.maximum(1 / (self.base + counts @ self.fed) @ self.levels.T, 1e-100)
-
-    def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
-        sizes = self.base + counts @ self.fed
-        terms = self.levels / sizes
-        precisions = 1 / np.maximum(terms.sum(axis=1), 1e-100)
-        shares = terms * precisions[:, None]
-        rates = self.fed.T / sizes[:, None]
-        mean_rates = shares @ rates
-        gradients = precisions[:, None] * mean_rates
-        spread = rates - mean_rates[:, None]
-        # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
-        left = (2 * precisions[:, None] * np.maximum(shares, 0))[:, :, None] * spread
-        return Expansion(precisions, gradients, left, spread, precisions - gradients @ counts, gradients)
-
-    def restricted(self, groups: Ints) -> "LevelVariance":
-        return replace(self, fed=self.fed[groups])
+from hpcmf.arrays import Floats
 
 
 class Multipliers(NamedTuple):
@@ -62,12 +36,20 @@ def chain_program(method: str, task: Task, variances: Floats, chain: Chain) -> t
     groups = chain_groups(method, chain)
     members = membership(groups, len(task.costs))
     costs, fed, base = members @ task.costs, feeds(method, chain, groups), taken_sizes(method, task, chain)
+    taken = task.allowed.taken
+    pilot = float(spanning(method, chain, list(taken)) @ list(taken.values()))
     first = (base == 0) * 1.0
     if is_nested(method):
         first[1:] = 0
+    variance: Variance
+    if pilot and not np.isnan(levels := level_covariance(chain, task.covariance)).any():
+        first[:] = 0
+        base[0] -= pilot
+        variance = SharedPilotVariance(levels, pilot, fed, base)
+    else:
+        variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
     capped = np.isfinite(task.allowed.room) & members.any(axis=0)
     rows = members[:, capped].T * 1.0
-    variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
     goal = replace(task.goal, spent=task.goal.spent + first @ costs)
     return Program(variance, costs, rows, task.allowed.room[capped] - rows @ first, goal), first
 
@@ -88,8 +70,10 @@ def plan_chain(
         program = program.restricted(np.flatnonzero(open_))
         needed = program.rows.any(axis=1)
         program = replace(program, rows=program.rows[needed], limits=program.limits[needed])
-        extra, value, multipliers = _counts(program, task, cutoff)
-        counts[open_] += extra
+        extra, improved, multipliers = _counts(program, task, cutoff)
+        if improved < value:
+            value = improved
+            counts[open_] += extra
     if not value < cutoff:
         return None, multipliers
     return Plan(method, dict(zip(groups, counts.tolist(), strict=True)), value, chain=chain), multipliers
@@ -107,8 +91,9 @@ def _counts(program: Program, task: Task, cutoff: float) -> tuple[Floats, float,
 def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None] | None:
     """For one output, if the formula's counts happen to respect the caps and MFMC's nesting."""
     variance, goal = program.variance, program.goal
-    assert isinstance(variance, LevelVariance)
-    if len(variance.levels) > 1 or len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
+    if not isinstance(variance, LevelVariance) or len(variance.levels) > 1:
+        return None
+    if len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
         return None
     differences = np.linalg.inv(variance.fed)
     costs = differences @ program.costs

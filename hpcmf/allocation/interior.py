@@ -96,8 +96,10 @@ def _start(program: Program, guess: Floats | None) -> Floats:
     if left < np.inf:
         counts *= 0.9 * left / (counts @ costs)
     elif guess is None:
-        counts *= costs.max()
-        counts *= max(program.goal.risk(program.variance(counts)), 1)
+        # With samples already taken the risk is far from inversely proportional to the new ones, so search.
+        tried = np.outer(costs.max() * 4.0 ** np.arange(24), counts)
+        risks = program.goal.risk(program.variance(tried))
+        counts = tried[np.argmax(risks <= max(1, 1.001 * risks.min()))]
     for row, limit in zip(program.rows, program.limits, strict=True):
         if (used := row @ counts) > limit and used:
             counts[row != 0] *= limit / used * (0.9 if limit > 0 else 1.1)

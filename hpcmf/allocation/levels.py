@@ -42,12 +42,22 @@ def control_coefficients(covariance: Floats) -> Floats:
     return alphas
 
 
+def differences(size: int) -> Floats:
+    """MLMC's levels in terms of the chain's models: each less the next."""
+    return np.eye(size) - np.eye(size, k=1)
+
+
+def varying_part(covariance: Floats) -> Floats:
+    """With zeros for models that are constant or lack the output. They get no weight."""
+    varies = covariance.diagonal(axis1=1, axis2=2) > 0
+    return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
+
+
 def level_variances(method: str, covariance: Floats) -> Floats:
     """`V[s, i, j]` for a level of model `i` followed by model `j`. The last `j` ends the chain."""
     outputs, size, _ = covariance.shape
     padded = np.zeros((outputs, size + 1, size + 1))
-    varies = covariance.diagonal(axis1=1, axis2=2) > 0
-    padded[:, :size, :size] = np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
+    padded[:, :size, :size] = varying_part(covariance)
     if is_nested(method):
         explained = np.minimum(control_coefficients(padded) * padded[:, 0], padded[:, 0, :1])
         return explained[:, :size, None] - explained[:, None, :]

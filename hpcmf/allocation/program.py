@@ -9,6 +9,8 @@ from hpcmf.arrays import Floats, Ints
 
 # Three samples of cost 0.1 fit a budget of 0.3, and a million meet a tolerance of 0.001sd.
 ROUND_OFF = 1e-14
+# Covers round-off in a variance that takes a linear solve, so that counts meet their tolerance exactly.
+MARGIN = 1 + 1e-9
 
 
 class Expansion(NamedTuple):

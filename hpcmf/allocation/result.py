@@ -17,7 +17,7 @@ class Allocation:
         groups: indices into `ensemble.models`.
         counts: samples per group, those already taken included.
         gap: how far the variance (for a budget) or the cost (for a tolerance) can be above the least
-            possible, as a share of itself. Only MLBLUE and ACV-IS have one.
+            possible, as a share of itself. Only MLBLUE has one, and ACV-IS given its shared group.
         chain: the levels of MFMC or MLMC, in order.
         notes: repairs and fallbacks that the user should know of.
     """

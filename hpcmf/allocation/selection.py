@@ -9,8 +9,8 @@ import heapq
 
 import numpy as np
 
-from hpcmf.allocation.chain_counts import Multipliers, plan_chain
-from hpcmf.allocation.levels import Chain, is_nested, level_variances
+from hpcmf.allocation.chain_counts import Multipliers, plan_chain, taken_sizes
+from hpcmf.allocation.levels import Chain, is_nested, level_variances, sampled_chain
 from hpcmf.allocation.paths import LevelGraph, level_graph
 from hpcmf.allocation.task import Plan, Task
 
@@ -23,6 +23,12 @@ def plan_levels(method: str, task: Task, cutoff: float) -> Plan | None:
     """The best plan, if there is one that beats `cutoff`."""
     variances = level_variances(method, task.covariance)
     if task.chain is not None:
+        sizes = taken_sizes(method, task, task.chain)
+        if task.goal.budget is not None and sizes[0] and not sizes.all():
+            # Opening the empty levels with a few samples can do more harm than stopping short of them.
+            used = sampled_chain(task.chain, sizes)
+            as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
+            cutoff = min(cutoff, float(task.goal.risk(as_it_is)))
         return plan_chain(method, task, variances, task.chain, cutoff)[0]
     graph = level_graph(method, task, variances)
     bounds = _Bounds(graph, task)

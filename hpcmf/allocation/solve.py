@@ -1,9 +1,11 @@
 """From statistics and a request to an allocation."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.levels import chain_groups
+from hpcmf.allocation.levels import Chain, chain_groups, varying_part
 from hpcmf.allocation.methods import plan
 from hpcmf.allocation.refusal import refusal
 from hpcmf.allocation.repair import repaired
@@ -30,6 +32,7 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
         for output, variance in zip(ensemble.outputs, ensemble.variance, strict=True)
         if variance == 0
     ]
+    _check_levels_are_known(ensemble, covariance, request.method, task.chain or ())
     as_it_is = None
     if task.allowed.has_high_fidelity:
         chain = () if request.method in BLUE_METHODS else task.chain or (0,)
@@ -41,7 +44,21 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
     found = plan(request.method, task) or (as_it_is if task.goal.budget is not None else None)
     if found is None:
         raise refusal(ensemble, request, task)
+    _check_levels_are_known(ensemble, covariance, found.method, found.chain)
     return _allocation(ensemble, covariance, request, task, found, notes)
+
+
+def _check_levels_are_known(ensemble: Ensemble, covariance: Floats, method: str, chain: Chain) -> None:
+    if method != "mlmc" or not np.isnan(covariance).any():
+        return
+    unknown = np.isnan(varying_part(covariance))
+    for i, j in pairwise(chain):
+        if unknown[:, i, j].any():
+            raise InputError(
+                f"MLMC needs the covariance of {ensemble.models[i]!r} and {ensemble.models[j]!r} for "
+                f"{ensemble.outputs[unknown[:, i, j].argmax()]!r}, which is unknown. Supply it, impose "
+                "another chain, or use mfmc."
+            )
 
 
 def _allocation(

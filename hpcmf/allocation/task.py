@@ -37,7 +37,7 @@ class Task:
     @property
     def accuracy(self) -> float:
         """How closely to solve for real counts."""
-        return 3e-3 if self.quick else 1e-7 if self.relaxed else 1e-6
+        return 1e-2 if self.quick else 1e-7 if self.relaxed else 1e-6
 
 
 class Plan(NamedTuple):
