@@ -62,10 +62,8 @@ class DeclaredModel(CommandKeys):
         if self.url:
             if importlib.util.find_spec("umbridge") is None:
                 raise InputError("A `url` needs the UM-Bridge client: pip install 'hpcmf[umbridge]'.")
-            function, stochastic = (
-                Server(self.url.rstrip("/"), self.remote_name, self.config),
-                self.stochastic,
-            )
+            function = Server(self.url.rstrip("/"), self.remote_name, self.config)
+            stochastic = self.stochastic
             definition = [self.remote_name, self.config]
         else:
             given = {name: sizes[name] for name in self.outputs or sizes}
@@ -75,14 +73,8 @@ class DeclaredModel(CommandKeys):
                     "A command is `stochastic` exactly when it uses {seed}. Give both or neither."
                 )
             texts = [template.text for template in function.templates.values()]
-            definition = [
-                self.command,
-                texts,
-                self.parameters,
-                self.patterns,
-                self.output_file,
-                self.fidelity,
-            ]
+            keys = {"command", "parameters", "environment", "patterns", "output_file", "fidelity"}
+            definition = [texts, self.model_dump(include=keys)]
         digest = hashlib.sha256(json.dumps(definition, sort_keys=True, default=str).encode()).hexdigest()
         return Model(
             self.name,

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from hpcmf.errors import InputError, unknown_name
-from hpcmf.files.schema import Section, listed, words
+from hpcmf.files.schema import Section, Text, listed, words
 from hpcmf.files.text import read_text
 from hpcmf.models.adapters.command import Command
 from hpcmf.models.adapters.placeholders import Template
@@ -18,8 +18,6 @@ TEMPLATE_SUFFIXES = (".tmpl", ".template", ".tpl")
 # Scripts run where they are, so that they find their own modules. Other files are copied for each sample.
 SCRIPT_SUFFIXES = (".awk", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh")
 SHELL_WORDS = frozenset({"|", "||", "&&", "<", ">", ">>", "2>", "2>&1"})
-
-Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 
 
 def _by_destination(given: Any) -> Any:

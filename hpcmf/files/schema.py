@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.text import parse_number
 
 PROBLEMS_SHOWN = 8
+
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+"""The type of a field that holds text, which needs no quotes if it looks like a number."""
 
 
 def folded(key: object) -> str:

@@ -128,6 +128,7 @@ def test_the_version_follows_the_definition_unless_given(folder):
 
     assert version('command = "echo {x}"') == version('command = "echo {x}"\ncost = 2')
     assert version('command = "echo {x}"') != version('command = "echo {y}"')
+    assert version('command = "echo {x}"') != version('command = "echo {x}"\nenvironment = { N = 2 }')
     assert version('command = "echo {x}"\nversion = 2') == "2"
 
 
