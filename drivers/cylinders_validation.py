@@ -1,6 +1,9 @@
 """The accuracy figures of docs/problems/cylinders.md: the DFG benchmark, and every mesh on the input box."""
 
+import argparse
+
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hpcmf.problems.cylinders import MESHES, unknowns
 from hpcmf.problems.cylinders.flow import Flow
@@ -9,9 +12,9 @@ from hpcmf.problems.cylinders.layout import NU, U_IN
 DFG = np.array([5.57954, 0.010619, 0.117520])  # case 2D-1: drag, lift, pressure difference
 
 
-def main():
+def study(bases):
     print("One cylinder: unknowns, then drag, lift and pressure difference with their relative errors")
-    for base in ("coarse", "medium", "fine"):
+    for base in bases:
         flow = Flow(f"dfg/{base}")
         values = flow.outputs(1e-3, 0.3)
         figures = (
@@ -22,7 +25,7 @@ def main():
     print("\nTwo cylinders: unknowns, outputs at nu = 0.001 and u_in = 0.3, and of 200 ratios nu / u_in")
     print("across the box, all of which converge, how many need a Newton step")
     ratios = np.geomspace(NU[0] / U_IN[1], NU[1] / U_IN[0], 200)
-    for mesh in MESHES:
+    for mesh in [mesh for mesh in MESHES if mesh.startswith(bases)]:
         flow = Flow(mesh)
         guesses = ((flow.guess(ratio), ratio) for ratio in ratios)
         stepped = sum(flow.equations.newton(guess, ratio) is not guess for guess, ratio in guesses)
@@ -31,4 +34,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="leave out the fine meshes")
+    with threadpool_limits(1):
+        study(("coarse", "medium") if parser.parse_args().quick else ("coarse", "medium", "fine"))
