@@ -10,7 +10,7 @@ from hpcmf.sequential.frame import Frame
 from hpcmf.sequential.runs import Run
 from hpcmf.sequential.space import Measure
 
-_SURPRISE = 5.0  # standard deviations
+_SURPRISE = 4.0  # standard deviations
 _RESOLVING_POINTS = 10
 
 

@@ -56,16 +56,16 @@ class Emulator:
         process = frame.prior.process(parameters.mode)
         self.posterior = Posterior(process, sites, (values - self._centre) / self._scale)
         self._targets = frame.sites(measure.points, frame.reference)
-        self._mean, self._variance, self._noise = self.posterior.moments(self._targets)
+        mean, variance, noise = self.posterior.moments(self._targets)
         self.goal: Goal = Emulation()
-        self.units = self._scale**2  # of the uncertainty, in those of the goal
+        units = self._scale**2  # of the uncertainty, in those of the goal
         self.probability: float | None = None
         if frame.threshold is not None:
-            self.goal, self.units = Exceedance((frame.threshold - self._centre) / self._scale), 1.0
-            chances = self.goal.probability(self._mean, self._variance + self._noise)
+            self.goal, units = Exceedance((frame.threshold - self._centre) / self._scale), 1.0
+            chances = self.goal.probability(mean, variance + noise)
             self.probability = float(chances @ measure.weights)
-        self._shares = self._shares_of(self.goal)
-        self.uncertainty = float(self._shares.sum() * self.units)
+        self._shares = local_uncertainty(self.goal, mean, variance, noise) * measure.weights
+        self.uncertainty = float(self._shares.sum() * units)
 
     def moments(self, points: Floats, fidelity: float) -> tuple[Floats, Floats, Floats]:
         """The posterior mean and variance of the simulator's mean, and the noise variance."""
@@ -77,15 +77,9 @@ class Emulator:
         """Whether the process sees no doubt about where the threshold is exceeded."""
         return self.probability is not None and self.uncertainty < _SETTLED
 
-    def criterion(
-        self, goal: Goal, pending: Floats | None, rng: np.random.Generator
-    ) -> tuple[Criterion, Measure]:
+    def criterion(self, pending: Floats | None, rng: np.random.Generator) -> tuple[Criterion, Measure]:
         """The criterion over the part of the measure that holds the uncertainty, and that part."""
-        shares = self._shares if goal is self.goal else self._shares_of(goal)
-        kept, factors = thinned(shares + 1e-300, _THINNED_POINTS, rng)
+        kept, factors = thinned(self._shares + 1e-200, _THINNED_POINTS, rng)
         whole = self._measure
         part = Measure(whole.points[kept], whole.weights[kept] * factors, whole.unit[kept])
-        return Criterion(self.posterior, goal, self._targets[kept], part.weights, pending), part
-
-    def _shares_of(self, goal: Goal) -> Floats:
-        return local_uncertainty(goal, self._mean, self._variance, self._noise) * self._measure.weights
+        return Criterion(self.posterior, self.goal, self._targets[kept], part.weights, pending), part

@@ -1,6 +1,6 @@
 """MR-SUR: the next run is the one that removes the most uncertainty for its cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,11 +9,9 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 from hpcmf.sequential.costs import Costs
-from hpcmf.sequential.criterion import Criterion
+from hpcmf.sequential.coverage import SuccessChance, squared_gaps
 from hpcmf.sequential.emulator import Emulator, Parameters
-from hpcmf.sequential.failures import SuccessChance
 from hpcmf.sequential.fitting import Fit, fitted
-from hpcmf.sequential.goals import Emulation
 from hpcmf.sequential.runs import Run
 from hpcmf.sequential.search import best_run
 from hpcmf.sequential.study import SLACK, Draw, Study, generator
@@ -84,19 +82,20 @@ class Planner:
         chance = SuccessChance(frame, self.runs)
         rng = generator(study.settings.seed, Draw.SEARCH, index)
 
-        def rate(criterion: Criterion, points: Floats, fidelities: Floats) -> Floats:
+        def rate(gains: Callable[[Floats], Floats], points: Floats, fidelities: Floats) -> Floats:
             sites = frame.sites(points, fidelities)
             cost = costs.at(sites)
             rates = chance.at(sites) * (cost <= left) / np.maximum(cost, floor)
             if rates.any():
-                rates[rates > 0] *= criterion.gains(sites[rates > 0])
+                rates[rates > 0] *= gains(sites[rates > 0])
             return rates
 
-        # When no doubt about the threshold is left to remove, exploring is what may reveal a missed region.
-        for goal in [Emulation()] if emulator.settled else [emulator.goal, Emulation()]:
-            criterion, doubtful = emulator.criterion(goal, frame.sites_of(pending), rng)
+        criterion, doubtful = emulator.criterion(frame.sites_of(pending), rng)
+        # A process that sees nothing left to learn may have missed a whole region, so the gaps are filled.
+        gaps = partial(squared_gaps, frame, frame.sites_of([*self.runs, *pending]))
+        for gains in [gaps] if emulator.settled else [criterion.gains, gaps]:
             continuous = frame.fidelity_input is not None
-            choice = best_run(partial(rate, criterion), study.space, doubtful, study.allowed, continuous, rng)
+            choice = best_run(partial(rate, gains), study.space, doubtful, study.allowed, continuous, rng)
             if choice.score > 0:
                 return frame.run(index, choice.point, choice.fidelity)
         return None

@@ -11,7 +11,7 @@ from hpcmf.sequential.kernels import Kernel, Normal
 from hpcmf.sequential.matern import correlation
 
 LOG_NOISE: Normal = (np.log(0.01), np.log(100))
-NOISE_CORRELATION = 0.9  # between the levels' log noise variances
+NOISE_CORRELATION = 0.9  # between the log noise variances of the finest and the coarsest level
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,9 @@ class Prior:
         means, deviations = np.array([log_length] * self._lengths + kernel.coupling_priors()).T
         self._independent = len(means)
         noisy = sum(kernel.noisy)
-        correlations = NOISE_CORRELATION + (1 - NOISE_CORRELATION) * np.eye(noisy)
+        # Neighbours are more alike, so a fine level with few runs takes after the next, not the coarsest.
+        places = np.linspace(0, 1, noisy)
+        correlations = NOISE_CORRELATION ** np.abs(places[:, None] - places)
         self.mean = np.concatenate([means, np.full(noisy, LOG_NOISE[0])])
         self.root = block_diag(np.diag(deviations), LOG_NOISE[1] * np.linalg.cholesky(correlations))
 

@@ -92,7 +92,7 @@ class DesignResult:
     def pareto(self) -> list[Option]:
         """The next runs that no cheaper one matches in expected uncertainty, from the cheapest up."""
         emulator, frame = self._emulator, self.frame
-        criterion, doubtful = emulator.criterion(emulator.goal, None, np.random.default_rng(0))
+        criterion, doubtful = emulator.criterion(None, np.random.default_rng(0))
         points = np.tile(doubtful.points, (len(frame.levels), 1))
         sites = frame.sites(points, frame.fidelities.repeat(len(doubtful.points)))
         costs, gains = Costs(frame, self.runs).at(sites), criterion.gains(sites)

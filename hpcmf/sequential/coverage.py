@@ -1,4 +1,4 @@
-"""Steering a design away from where runs have failed."""
+"""Where runs have been made: the places where they failed, and the gaps between them."""
 
 from collections.abc import Sequence
 
@@ -38,3 +38,11 @@ class SuccessChance:
             record = (len(good) + 1) / (len(good) + len(bad) + 1) if len(good) or len(bad) < _GIVE_UP else 0
             chance[level_of == level] = record * to_bad / (to_bad + to_good + 1e-300)
         return chance
+
+
+def squared_gaps(frame: Frame, made: Floats, sites: Floats) -> Floats:
+    """Each site's squared distance from the nearest run `made` at its level or a finer one."""
+    squared = cdist(sites[:, :-1], made[:, :-1], "sqeuclidean")
+    counts = frame.level_index(made[:, -1]) <= frame.level_index(sites[:, -1])[:, None]
+    nearest = squared.min(axis=1, where=counts, initial=sites.shape[1])
+    return nearest * (nearest > _SAME_PLACE**2)
