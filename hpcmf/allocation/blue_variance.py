@@ -1,4 +1,4 @@
-"""The variance of the best linear unbiased estimator, `e₁ᵀ (Σ n_k R_kᵀ C_k⁻¹ R_k)⁺ e₁`, in stable coordinates.
+"""The best linear unbiased estimator's variance, `e₁ᵀ (Σ n_k R_kᵀ C_k⁻¹ R_k)⁺ e₁`, in stable coordinates.
 
 Stack every group's inverse root, each scaled as if all groups got the same money, and factor the stack as
 `QR`. In the coordinates `R⁻¹` that reference design's information matrix is the identity, so nothing of the
@@ -22,7 +22,7 @@ RIDGE = 1e-14
 
 @dataclass(frozen=True)
 class BlueVariance:
-    """`targetᵀ (base + Σ x_k F_kᵀ F_k)⁻¹ target`, where group `k` has `sizes[k]` rows of `factors` as `F_k`."""
+    """`targetᵀ (base + Σ x_k F_kᵀ F_k)⁻¹ target`, where `F_k` is `sizes[k]` rows of `factors`."""
 
     factors: Floats
     sizes: Ints
@@ -53,7 +53,7 @@ class BlueVariance:
     def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
         """The precision is the least `wᵀ Ψ w` with `targetᵀ w = 1`, so any such direction `w` bounds it.
 
-        Were `w` always the minimiser, it would swing with the ratios of counts that are going to zero. Carried
+        Were `w` always the minimiser, it would swing with the ratios of counts that tend to zero. Carried
         along as an unknown, it settles, and so does the lower bound.
         """
         # Solving, not inverting: an inverse's round-off along unsampled models would spill into the result.

@@ -1,4 +1,4 @@
-"""Whole counts for MLBLUE: round the real optimum, then branch and bound while the work limit lasts."""
+"""Whole counts: round the real optimum, then branch and bound while the work limit lasts."""
 
 import heapq
 from dataclasses import dataclass, replace
@@ -15,6 +15,12 @@ from hpcmf.arrays import Bools, Floats, Ints
 # Counts closer than this to a whole number are taken to be whole, and values this close to be equal.
 WHOLE = 1e-3
 EQUAL = 1e-6
+# Rounding that loses more than this is tried again on more groups.
+COARSE = 0.01
+MOST_ROUNDED = 20
+AT_NODES = Effort(4, 1, EQUAL)
+# A quick search makes do with this gap, or with this many Newton steps.
+QUICK_GAP, QUICK_STEPS = 0.02, 120
 
 
 @dataclass
@@ -33,20 +39,31 @@ class Search:
 
     def round(self, real: Relaxed, effort: Effort) -> None:
         support = prune(self.program, real.counts, real.gains, max(effort.negligible, EQUAL))
-        counts = np.zeros(len(real.counts))
-        counts[support], value = round_counts(self.program.restricted(support), real.counts[support], effort)
-        self.offer(counts, value)
+        if self._round_on(support, real.counts, effort) > real.value * (1 + COARSE):
+            # Groups that real counts can do without may be the small change that whole ones need.
+            richest = np.argsort(-real.counts * self.program.costs, kind="stable")[:MOST_ROUNDED]
+            wider = np.union1d(support, richest[real.counts[richest] > 0.05])
+            if len(wider) > len(support):
+                self._round_on(wider, real.counts, effort)
 
-    def branch(self, root: Relaxed, enough: float, steps: float) -> float:
-        """Search until the gap is `enough` or about `steps` Newton steps are spent. Returns the lower bound."""
+    def _round_on(self, support: Ints, real: Floats, effort: Effort) -> float:
+        counts = np.zeros(len(real))
+        counts[support], value = round_counts(self.program.restricted(support), real[support], effort)
+        self.offer(counts, value)
+        return value
+
+    def branch(self, real: Floats, bound: float, enough: float, steps: float) -> float:
+        """Search until the gap is `enough` or about `steps` Newton steps are spent. Returns the bound."""
         tick = count()
-        pending = [(root.bound, next(tick), self.program, root.counts)]
+        pending = [(bound, next(tick), self.program, real)]
         closed = np.inf
         while pending and pending[0][0] < self.value * (1 - enough) and (steps > 0 or self.value == np.inf):
             if steps < -4000:
                 break
             bound, _, program, real = heapq.heappop(pending)
             if (row := self._fractional(real)) is None:
+                if len(support := np.flatnonzero(real > 0.5)):
+                    self._round_on(support, np.round(real), AT_NODES)
                 closed = min(closed, bound)
                 continue
             below = np.floor(row @ real)
@@ -55,23 +72,23 @@ class Search:
                     continue
                 steps -= node.steps
                 if node.bound < self.value * (1 - EQUAL):
-                    self.round(node, Effort(4, 1, EQUAL))
+                    self.round(node, AT_NODES)
                     heapq.heappush(pending, (max(node.bound, bound), next(tick), child, node.counts))
                 else:
                     closed = min(closed, node.bound)
         return min(closed, self.value, *(node[0] for node in pending))
 
     def _fractional(self, real: Floats) -> Floats | None:
-        """What to branch on: the dearest model's evaluations, or the dearest group's samples, if not whole."""
-        for totals, costs in ((real @ self.members, self.model_costs), (real, self.program.costs)):
-            scores = np.where(abs(totals - np.round(totals)) > WHOLE, costs, 0)
-            if totals is not real:
-                model, stake = scores.argmax(), scores.max()
-        if max(stake, scores.max()) == 0:
+        """What to branch on: the dearest model's evaluations or group's samples that are not whole."""
+        by_model, by_group = (
+            np.where(abs(totals - np.round(totals)) > WHOLE, costs, 0)
+            for totals, costs in ((real @ self.members, self.model_costs), (real, self.program.costs))
+        )
+        if not by_model.any() and not by_group.any():
             return None
-        if stake >= scores.max() / 4:
-            return self.members[:, model] * 1.0
-        return (np.arange(len(real)) == scores.argmax()) * 1.0
+        if by_model.max() >= by_group.max() / 4:
+            return self.members[:, by_model.argmax()] * 1.0
+        return (np.arange(len(real)) == by_group.argmax()) * 1.0
 
     def _relax(self, program: Program, guess: Floats) -> Relaxed | None:
         """A node's real optimum, on the groups that it leaves open. None if it is plainly infeasible."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcmf.allocation.branching import QUICK_GAP, QUICK_STEPS, Search
 from hpcmf.allocation.closed_form import level_sizes
 from hpcmf.allocation.interior import relax
 from hpcmf.allocation.level_variance import LevelVariance
@@ -15,7 +16,10 @@ from hpcmf.allocation.rounding import EXHAUSTIVE, QUICK, round_counts
 from hpcmf.allocation.shared_pilot import SharedPilotVariance, level_covariance, spanning
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
-from hpcmf.arrays import Floats
+from hpcmf.arrays import Bools, Floats
+
+# Branch and bound stops at this gap, or after this many Newton steps.
+ENOUGH, MAX_STEPS = 1e-4, 300
 
 
 class Multipliers(NamedTuple):
@@ -55,7 +59,7 @@ def chain_program(method: str, task: Task, variances: Floats, chain: Chain) -> t
 
 
 def plan_chain(
-    method: str, task: Task, variances: Floats, chain: Chain, cutoff: float
+    method: str, task: Task, variances: Floats, chain: Chain, cutoff: float, search: bool = True
 ) -> tuple[Plan | None, Multipliers | None]:
     """The chain's best plan if it beats `cutoff`, and multipliers with which to bound other chains."""
     program, counts = chain_program(method, task, variances, chain)
@@ -70,7 +74,8 @@ def plan_chain(
         program = program.restricted(np.flatnonzero(open_))
         needed = program.rows.any(axis=1)
         program = replace(program, rows=program.rows[needed], limits=program.limits[needed])
-        extra, improved, multipliers = _counts(program, task, cutoff)
+        members = membership(groups, len(task.costs))[open_] if search else None
+        extra, improved, multipliers = _counts(program, members, task, min(cutoff, value))
         if improved < value:
             value = improved
             counts[open_] += extra
@@ -79,13 +84,21 @@ def plan_chain(
     return Plan(method, dict(zip(groups, counts.tolist(), strict=True)), value, chain=chain), multipliers
 
 
-def _counts(program: Program, task: Task, cutoff: float) -> tuple[Floats, float, Multipliers | None]:
+def _counts(
+    program: Program, members: Bools | None, task: Task, cutoff: float
+) -> tuple[Floats, float, Multipliers | None]:
+    """With the groups' `members`, rounding is followed by branch and bound."""
     real, bound, multipliers = _in_closed_form(program) or _by_iteration(program, task.accuracy, cutoff)
     if bound >= cutoff:
         return real, np.inf, multipliers
     if task.relaxed:
         return *settle(program, real), multipliers
-    return *round_counts(program, real, QUICK if task.quick else EXHAUSTIVE), multipliers
+    counts, value = round_counts(program, real, QUICK if task.quick else EXHAUSTIVE)
+    if members is None or len(real) == 1:
+        return counts, value, multipliers
+    search = Search(program, members, task.costs, counts, min(value, cutoff))
+    search.branch(real, bound, *((QUICK_GAP, QUICK_STEPS) if task.quick else (ENOUGH, MAX_STEPS)))
+    return search.counts, search.value if search.value < cutoff else np.inf, multipliers
 
 
 def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None] | None:

@@ -8,8 +8,11 @@ from hpcmf.allocation.blue_variance import BlueVariance
 from hpcmf.allocation.interior import Relaxed, relax
 from hpcmf.allocation.program import Program
 from hpcmf.arrays import Floats, Ints
+from hpcmf.limits import MAX_MODELS
 
-ALL_AT_ONCE = 40
+# No chain of MFMC or MLMC levels is longer.
+ALL_AT_ONCE = MAX_MODELS
+START = 40
 ADDED = 24
 MAX_ACTIVE = 300
 MAX_ROUNDS = 60
@@ -18,12 +21,12 @@ MAX_ROUNDS = 60
 def relax_all(
     program: Program, core: Ints, accuracy: float, cutoff: float, guess: Floats | None = None
 ) -> Relaxed:
-    """Like `relax`, with a bound that covers every group. `core` groups keep the smaller problems feasible."""
+    """Like `relax`, with a bound over every group. `core` groups keep the smaller problems feasible."""
     size = len(program.costs)
     if size <= ALL_AT_ONCE:
         return relax(program, accuracy, cutoff, guess)
     assert isinstance(program.variance, BlueVariance)
-    active = core if guess is None else np.union1d(core, _largest(guess * program.costs, ALL_AT_ONCE))
+    active = core if guess is None else np.union1d(core, _largest(guess * program.costs, START))
     counts = guess
     value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
     pruned_at = np.inf

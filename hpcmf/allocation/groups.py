@@ -44,7 +44,7 @@ def candidate_groups(task: Task) -> tuple[Bools, tuple[str, ...]]:
                 break
             if count > MAX_GROUPS:
                 raise InputError(
-                    f"Groups of up to {allowed.largest} models number over {MAX_GROUPS:,}, which is the limit. "
+                    f"Groups of up to {allowed.largest} models number over the limit of {MAX_GROUPS:,}. "
                     f"Allow groups of up to {len(layers) - 1}, or use fewer models."
                 )
             layers.append(layer)

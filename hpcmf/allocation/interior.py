@@ -56,8 +56,6 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
         offset = outputs @ local.offsets + row_prices @ program.limits
         prices = Prices(local, outputs, row_prices, weights.sum(), offset)
         gains = prices.gains(local.slopes, program)
-        if (latest := prices.bound(gains, goal)) >= bound:
-            bound, proof = latest, (prices, gains)
 
         room = constants - linear @ kept[:n]
         room[:risks] += precisions
@@ -69,6 +67,10 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
             latest = counts @ program.costs + goal.spent if goal.budget is None else 1 / precisions.min()
             if (latest := latest * (1 + excess)) <= value:
                 value, best = latest, counts
+        # MFMC is convex in the reciprocal counts even when its plane is no bound: a limit point is best.
+        trusted = local.concave or max(kept @ slack / size_now, excess) <= accuracy / 2
+        if (latest := prices.bound(gains, goal) if trusted else -np.inf) >= bound:
+            bound, proof = latest, (prices, gains)
         stalled = steps == MAX_STEPS or kept @ slack < 1e-4 * accuracy * size_now
         if bound >= min(cutoff, value * (1 - accuracy)) or stalled:
             break

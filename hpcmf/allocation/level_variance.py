@@ -30,7 +30,10 @@ class LevelVariance:
         spread = rates - mean_rates[:, None]
         # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
         left = (2 * precisions[:, None] * np.maximum(shares, 0))[:, :, None] * spread
-        return Expansion(precisions, gradients, left, spread, precisions - gradients @ counts, gradients)
+        offsets = precisions - gradients @ counts
+        return Expansion(
+            precisions, gradients, left, spread, offsets, gradients, concave=bool((self.levels >= 0).all())
+        )
 
     def restricted(self, groups: Ints) -> "LevelVariance":
         return replace(self, fed=self.fed[groups])

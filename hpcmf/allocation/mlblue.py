@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmf.allocation.blue_variance import blue_variance
-from hpcmf.allocation.branching import Search, core_groups
+from hpcmf.allocation.branching import QUICK_GAP, QUICK_STEPS, Search, core_groups
 from hpcmf.allocation.columns import relax_all
 from hpcmf.allocation.groups import as_group
 from hpcmf.allocation.interior import Relaxed
@@ -72,7 +72,7 @@ def _whole_counts(
     search.round(real, QUICK if task.quick else THOROUGH)
     gap = 1 - real.bound / search.value
     if task.quick:
-        bound = search.branch(real, 0.02, 0 if search.value < cutoff else 300)
+        bound = search.branch(real.counts, real.bound, QUICK_GAP, QUICK_STEPS)
     else:
-        bound = search.branch(real, 1e-6, min(STEPS_PER_GAP * (gap - 2e-4), MAX_STEPS))
+        bound = search.branch(real.counts, real.bound, 1e-6, min(STEPS_PER_GAP * (gap - 2e-4), MAX_STEPS))
     return search.counts, search.value, bound

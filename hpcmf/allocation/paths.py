@@ -35,7 +35,7 @@ class LevelGraph:
         return Multipliers(outputs, 1 / spread**2 if goal.budget is None else (spread / goal.budget) ** 2)
 
     def bounds(self, multipliers: Multipliers, goal: Goal, whole: bool) -> tuple[Floats, Floats]:
-        """What each level adds to a chain's lower bound, and the least that the rest after each model adds."""
+        """What each level adds to a chain's lower bound, and the least that all after each model add."""
         variances, prices = self._mixed(multipliers.outputs), multipliers.money * self.costs
         ideal = np.sqrt(variances / prices)
         if whole:
@@ -65,7 +65,8 @@ def level_graph(method: str, task: Task, variances: Floats) -> LevelGraph:
         taken = (counts @ held)[:size, None]
     else:
         costs = task.costs[:, None] + costs
-        # A sample of every model serves the first level alone. Others might serve any level that they contain.
+        # Chains are ranked as if a sample of every model served the first level alone.
+        # Other samples might serve any level that they contain.
         partial = counts * ~held.all(axis=1)
         taken = (held.T * partial @ held)[:size]
         taken[0] += counts.sum() - partial.sum()

@@ -16,8 +16,8 @@ MARGIN = 1 + 1e-9
 class Expansion(NamedTuple):
     """Each output's precision, 1 / variance, to second order in the counts. Its Hessian is `-leftᵀ right`.
 
-    For all counts the precision is at most `offsets + slopes @ counts`. MLBLUE gets this plane from
-    `directions`, unknowns of its own that a full Newton step changes by `drift - right @ (change in counts)`.
+    If `concave`, the precision is at most `offsets + slopes @ counts` for all counts. MLBLUE gets this plane
+    from `directions`, unknowns that a full Newton step changes by `drift - right @ (change in counts)`.
     """
 
     precisions: Floats
@@ -28,6 +28,7 @@ class Expansion(NamedTuple):
     slopes: Floats
     directions: Floats | None = None
     drift: Floats | None = None
+    concave: bool = True
 
     def directions_after(self, length: float, change: Floats) -> Floats | None:
         if self.directions is None or self.drift is None:
@@ -69,7 +70,7 @@ class Goal:
 
 @dataclass(frozen=True)
 class Program:
-    """Meet `goal` with counts `x ≥ 0` such that `rows @ x ≤ limits`. A row's entries are all 0 or 1, or all 0 or -1."""
+    """Meet `goal` with counts `x ≥ 0` such that `rows @ x ≤ limits`. A row holds 0 and either 1 or -1."""
 
     variance: Variance
     costs: Floats

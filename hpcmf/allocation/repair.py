@@ -49,7 +49,7 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
                 )
             change = max(change, -lowest)
         if change > NUGGET / 2:
-            # Flipping the sign, not clipping to zero: a zero would promise that some model is predicted exactly.
+            # Flip the eigenvalue's sign: a zero would promise that some model is predicted exactly.
             shrunk = covariance[s] / (1 + 2 * change)
             covariance[s] = np.where(np.eye(len(shrunk), dtype=bool), covariance[s], shrunk)
             notes.append(
@@ -60,8 +60,8 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
             singular.append(repr(output))
     if singular:
         notes.append(
-            f"The covariance of {', '.join(singular)} is singular and was regularised at round-off level: some "
-            "models are linear combinations of others, or there were too few pilot samples to tell."
+            f"The covariance of {', '.join(singular)} is singular and was regularised at round-off level: "
+            "some models are linear combinations of others, or there were too few pilot samples to tell."
         )
     return covariance, notes
 

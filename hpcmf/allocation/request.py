@@ -26,7 +26,7 @@ class Request:
         taken: samples that exist already, by group. These groups need not be allowed ones.
         relaxed: leave the counts real.
         chain: for MFMC and MLMC, the levels to use, in order, instead of selecting them.
-        quick: settle for about 1% from the optimum, and do not search.
+        quick: settle for about 2% from the optimum, and search only briefly.
     """
 
     method: str = "mlblue"

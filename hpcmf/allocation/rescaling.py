@@ -7,7 +7,7 @@ from hpcmf.arrays import Floats, Ints
 
 
 def rescale(program: Program, states: Floats, free: Ints, repeats: int = 1) -> tuple[Floats, Floats]:
-    """Scale each state's free counts so that it just meets the goal. Also returns the values this promises."""
+    """Scale each state's free counts so that it just meets the goal. Also returns the values promised."""
     goal, costs = program.goal, program.costs
     moving = np.zeros_like(states)
     moving[:, free] = states[:, free]

@@ -15,10 +15,11 @@ from hpcmf.arrays import Floats, Ints
 # Free counts stay above this, so that rescaling can always move them.
 SEED = 0.01
 MOST_GROUPS = 200
+INFLATIONS = np.array([1e-9, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 1])
 
 
 class Effort(NamedTuple):
-    """`width` plans are kept, and each tries `2 × reach` counts a step. A loss under `negligible` is not chased."""
+    """`width` plans are kept; each tries `2 × reach` counts a step. A `negligible` loss is accepted."""
 
     width: int
     reach: int
@@ -51,13 +52,16 @@ def round_counts(program: Program, real: Floats, effort: Effort) -> tuple[Floats
         kept = min(effort.width, max(int(np.isfinite(scores).sum()), 1))
         states = states[np.argsort(scores, kind="stable")[:kept]]
     states[:, order[searched:]] = np.maximum(states[:, order[searched:]], SEED)
+    plain = [np.floor(real + 1e-4)[None]]
+    if not budgeted:
+        # The last group alone may be unable to make up a shortfall: a cap holds it, or it misses that output.
+        plain += [_inflated(states[0], order[searched:]), _inflated(real, np.flatnonzero(~at_cap))]
     if len(rest := order[searched:-1]):
         states = rescale(program, states, order[searched:])[0]
         states[:, rest] = np.floor(states[:, rest]) if budgeted else np.ceil(states[:, rest])
     states = rescale(program, states, order[-1:], repeats=3)[0]
 
-    plain = [np.floor(real + 1e-4), np.ceil(real * (1 + 1e-9))]
-    tried = np.concatenate([_children(states, order[-1], max(effort.reach, 2)), plain])
+    tried = np.concatenate([_children(states, order[-1], max(effort.reach, 2)), *plain])
     values = program.value(tried)
     return tried[values.argmin()], float(values.min())
 
@@ -69,8 +73,15 @@ def _children(states: Floats, group: int, reach: int) -> Floats:
     return children[children[:, group] >= 0]
 
 
+def _inflated(counts: Floats, groups: Ints) -> Floats:
+    """The counts rounded up, after these groups have grown by each of a range of factors."""
+    grown = np.tile(counts, (len(INFLATIONS), 1))
+    grown[:, groups] *= 1 + INFLATIONS[:, None]
+    return np.ceil(grown)
+
+
 def prune(program: Program, real: Floats, gains: Floats, loss: float) -> Ints:
-    """The fewest groups that do within `loss` as well as all. An interior point leaves traces in every one."""
+    """The fewest groups that do within `loss` as well as all. An interior point leaves traces in each."""
     (used,) = np.nonzero(real > 0)
     shortfall = np.maximum(gains[used].max() - gains[used], 1e-9 * abs(gains[used]).max() + 1e-300)
     ranked = used[np.argsort(shortfall / (real * program.costs)[used], kind="stable")][:MOST_GROUPS]

@@ -17,6 +17,8 @@ from hpcmf.allocation.task import Plan, Task
 MAX_CHAINS = 150
 MAX_VISITS = 20_000
 QUICK_CHAINS = 4
+# Chains come most promising first. Later ones are only rounded.
+SEARCHED_CHAINS = 6
 
 
 def plan_levels(method: str, task: Task, cutoff: float) -> Plan | None:
@@ -54,7 +56,9 @@ def plan_levels(method: str, task: Task, cutoff: float) -> Plan | None:
                 ):
                     heapq.heappush(pending, (bound, (*path, model)))
         else:
-            plan, multipliers = plan_chain(method, task, variances, path[:-1], cutoff)
+            plan, multipliers = plan_chain(
+                method, task, variances, path[:-1], cutoff, solved < SEARCHED_CHAINS
+            )
             if plan is not None:
                 best, cutoff = plan, plan.value
             solved += 1

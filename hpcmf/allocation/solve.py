@@ -73,8 +73,8 @@ def _allocation(
     counts = np.array([totals[group] for group in groups], dtype=float)
     if counts.max() > MAX_SAMPLES:
         raise InputError(
-            f"The best allocation has {counts.max():.1e} samples in one group; the limit is {MAX_SAMPLES:.0e}. "
-            "Ask for less, or cap the cheapest model's evaluations."
+            f"The best allocation has {counts.max():.1e} samples in one group; the limit is "
+            f"{MAX_SAMPLES:.0e}. Ask for less, or cap the cheapest model's evaluations."
         )
     weights = estimator_weights(found.method, found.chain, groups, counts, covariance)
     variance = estimator_variance(counts, covariance, weights)

@@ -98,7 +98,7 @@ def _sizes_for_tolerance(ensemble: Ensemble, request: Request) -> Floats:
     if sizes.max() > MAX_SAMPLES * (1 + 1e-9):
         s = sizes.argmax()
         raise InputError(
-            f"The tolerance on {ensemble.outputs[s]!r} needs over {MAX_SAMPLES:.0e} samples, which is the limit. "
+            f"The tolerance on {ensemble.outputs[s]!r} needs over the limit of {MAX_SAMPLES:.0e} samples. "
             f"The least within it is {np.sqrt(ensemble.variance[s] / MAX_SAMPLES):.3g}."
         )
     return sizes
