@@ -127,6 +127,24 @@ def solved(ensemble, request):
     return allocation
 
 
+def second_round(rng, first, request, quick):
+    """Take part of a plan and solve again, as a campaign does. The rest of that plan is still on offer."""
+    share = rng.choice([rng.uniform(0, 1), 1 - 10 ** rng.uniform(-4, -1)])
+    taken = {group: max(int(share * n), request.taken.get(group, 0)) for group, n in first.samples.items()}
+    chain = [first.ensemble.models[i] for i in first.chain] or None
+    request = replace(request, method=first.method, taken=taken, chain=chain, quick=quick)
+    second = solve(first.ensemble, request)
+    check(second, request)
+    return excess(second, first, request)
+
+
+def excess(allocation, best, request):
+    """Variances this far below the high-fidelity model's are round-off, so they count as equal."""
+    if (allocation.variance <= 1e-13 * best.ensemble.variance).all() and request.budget:
+        return 0
+    return merit(allocation, request) / merit(best, request) - 1
+
+
 def trial(seed):
     """Solve one random case with every method. Returns the gaps, and raises if anything is wrong."""
     rng = np.random.default_rng(seed)
@@ -138,6 +156,8 @@ def trial(seed):
         real = solved(ensemble, replace(request, relaxed=True))
         quick = solved(ensemble, replace(request, quick=True))
         others = [solved(ensemble, replace(request, method=m)) for m in ("mfmc", "mlmc", "mc", "acv-is")]
+        plans = filter(None, [best, *others])
+        again = max((second_round(rng, plan, request, quick=seed % 4 > 0) for plan in plans), default=0)
     assert real is None or real.gap <= RELAXED_GAP, f"relaxed gap {real.gap:.1e}"
     for other in filter(None, others[:3]):
         assert best and merit(best, request) <= merit(other, request) * (1 + 1e-6) + 1e-13, (
@@ -145,8 +165,7 @@ def trial(seed):
         )
     if not (best and real and quick):
         return None
-    excess = merit(quick, request) / merit(best, request) - 1 if merit(best, request) else 0
-    return real.gap, best.gap, excess
+    return real.gap, best.gap, excess(quick, best, request), again
 
 
 def main():
@@ -162,7 +181,7 @@ def main():
             failures += 1
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
     print(f"{options.count} ensembles, {failures} failures, {figures.count(None)} refused as out of reach")
-    names = ("gap with real counts", "gap with whole counts", "excess of the quick mode")
+    names = ("gap with real counts", "gap with whole counts", "excess when quick", "excess of a second round")
     for name, values in zip(names, np.transpose(list(filter(None, figures))), strict=True):
         median, most, worst = np.quantile(values, [0.5, 0.95, 1])
         print(f"{name}: median {median:.1e}, 95% below {most:.1e}, largest {worst:.1e}")

@@ -32,7 +32,7 @@ def allocate(
     costs: Mapping[str, float] | None = None,
     relaxed: bool = False,
 ) -> Allocation:
-    """How many samples of which groups of models give the least error for a budget, or meet a tolerance cheapest.
+    """The samples of groups of models that give the least error for a budget or cost for a tolerance.
 
     Args:
         statistics: a file, a campaign directory, or a dict with `costs` and `covariance`.

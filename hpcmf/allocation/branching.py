@@ -66,7 +66,7 @@ class Search:
                     self._round_on(support, np.round(real), AT_NODES)
                 closed = min(closed, bound)
                 continue
-            below = np.floor(row @ real)
+            below = float(np.floor(row @ real))
             for child in (program.with_row(row, below), program.with_row(-row, -below - 1)):
                 if (node := self._relax(child, real)) is None:
                     continue

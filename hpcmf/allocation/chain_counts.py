@@ -110,13 +110,13 @@ def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None
         return None
     differences = np.linalg.inv(variance.fed)
     costs = differences @ program.costs
-    budget = None if goal.budget is None else goal.left + costs @ variance.base
+    budget = None if goal.budget is None else goal.left + float(costs @ variance.base)
     sizes, factor = level_sizes(variance.levels[0], costs, variance.base, budget)
     counts = (sizes - variance.base) @ differences
     if not factor or (counts < 0).any() or (program.rows @ counts > program.limits).any():
         return None
     value = goal.spent + counts @ program.costs if budget is None else variance(counts)[0]
-    return counts, value, Multipliers(np.ones(1), factor**-2)
+    return counts, float(value), Multipliers(np.ones(1), factor**-2)
 
 
 def _by_iteration(

@@ -23,6 +23,6 @@ def level_sizes(
             factor = (budget - (costs * least) @ fixed) / spread
         short = free & (factor * ratios < least)
         if not short.any():
-            return np.where(free, factor * ratios, least), factor
+            return np.where(free, factor * ratios, least), float(factor)
         free &= ~short
     return least, 0.0

@@ -27,13 +27,13 @@ def relax_all(
         return relax(program, accuracy, cutoff, guess)
     assert isinstance(program.variance, BlueVariance)
     active = core if guess is None else np.union1d(core, _largest(guess * program.costs, START))
-    counts = guess
+    counts = np.zeros(size) if guess is None else guess
     value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
     pruned_at = np.inf
     for _ in range(MAX_ROUNDS):
         # There is no point in solving closely on groups that are still far from the right ones.
         asked = max(min(gap / 20, 0.03), accuracy / 2)
-        part = relax(program.restricted(active), asked, cutoff, None if counts is None else counts[active])
+        part = relax(program.restricted(active), asked, cutoff, counts[active])
         assert part.prices.local.directions is not None
         gains = part.prices.gains(program.variance.slopes(part.prices.local.directions), program)
         counts = np.zeros(size)

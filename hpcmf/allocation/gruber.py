@@ -32,7 +32,7 @@ def plan_gruber(task: Task) -> Plan | None:
     if (least - taken) @ costs > task.goal.left:
         return None
     levels = variances[:, chain, (*chain[1:], -1)]
-    money = task.goal.budget - task.goal.spent + taken @ costs
+    money = task.goal.budget - task.goal.spent + float(taken @ costs)
     sizes, _ = level_sizes(np.maximum(levels.sum(axis=0), 0), costs, least, money)
     if not task.relaxed:
         sizes = np.floor(sizes * (1 + ROUND_OFF / 2))

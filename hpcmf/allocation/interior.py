@@ -39,7 +39,7 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
     n = len(unknowns)
 
     # `kept` holds the unknowns and the inequalities' multipliers, `slack` their complementary partners.
-    room = constants - linear @ unknowns
+    room: Floats = constants - linear @ unknowns
     room[:risks] += precisions
     room = np.maximum(room, 0.1 * (abs(linear) @ unknowns + abs(constants)))
     centre = 1 / (n + len(room))
@@ -53,7 +53,7 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
         steps += 1
         weights, row_prices = kept[n : n + risks], kept[n + risks : n + end]
         outputs = weights @ shares
-        offset = outputs @ local.offsets + row_prices @ program.limits
+        offset = float(outputs @ local.offsets + row_prices @ program.limits)
         prices = Prices(local, outputs, row_prices, weights.sum(), offset)
         gains = prices.gains(local.slopes, program)
 
@@ -64,8 +64,8 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
         size_now = abs(objective @ kept[:n])
         excess = 2 * (kept[n:][real] @ broken) / size_now
         if excess <= accuracy and (broken <= leeway).all():
-            latest = counts @ program.costs + goal.spent if goal.budget is None else 1 / precisions.min()
-            if (latest := latest * (1 + excess)) <= value:
+            reached = counts @ program.costs + goal.spent if goal.budget is None else 1 / precisions.min()
+            if (latest := float(reached * (1 + excess))) <= value:
                 value, best = latest, counts
         # MFMC is convex in the reciprocal counts even when its plane is no bound: a limit point is best.
         trusted = local.concave or max(kept @ slack / size_now, excess) <= accuracy / 2
@@ -92,16 +92,16 @@ def _start(program: Program, guess: Floats | None) -> Floats:
     """Equal money for each group, or mostly the guess; then moved to the inside of the rows."""
     costs, left = program.costs, program.goal.left
     counts = 1 / (costs * len(costs))
-    if guess is not None:
-        money = guess @ costs
+    money = 0.0 if guess is None else float(guess @ costs)
+    if guess is not None and money:
         counts = 0.8 * guess + 0.2 * money * counts
     if left < np.inf:
         counts *= 0.9 * left / (counts @ costs)
-    elif guess is None:
+    elif not money:
         # With samples already taken the risk is far from inversely proportional to the new ones, so search.
         tried = np.outer(costs.max() * 4.0 ** np.arange(24), counts)
         risks = program.goal.risk(program.variance(tried))
-        counts = tried[np.argmax(risks <= max(1, 1.001 * risks.min()))]
+        counts = tried[np.argmax(risks <= max(1, 1.001 * float(risks.min())))]
     for row, limit in zip(program.rows, program.limits, strict=True):
         if (used := row @ counts) > limit and used:
             counts[row != 0] *= limit / used * (0.9 if limit > 0 else 1.1)

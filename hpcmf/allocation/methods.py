@@ -1,5 +1,7 @@
 """From a task to a plan, for each method."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcmf.allocation.acv import plan_acv
@@ -23,7 +25,9 @@ _SOME_UNKNOWN = "Some covariances are unknown, so only models whose covariances 
 def plan(method: str, task: Task) -> Plan | None:
     """None if no new samples can meet the goal."""
     # A bound past this shows that a tolerance is out of reach.
-    cutoff = task.goal.spent + 2 * MAX_SAMPLES * task.costs.sum() if task.goal.budget is None else 1e200
+    cutoff = (
+        task.goal.spent + 2 * MAX_SAMPLES * float(task.costs.sum()) if task.goal.budget is None else 1e200
+    )
     if method == "mfmc-gruber":
         return plan_gruber(task)
     if method in ("mfmc", "mlmc", "mc"):
@@ -31,6 +35,10 @@ def plan(method: str, task: Task) -> Plan | None:
     members, notes = candidate_groups(task)
     if method == "acv-is":
         found = plan_acv(task, members, cutoff)
+        # Plain Monte Carlo is one choice of groups, and its variance needs no margin for round-off.
+        if found and list(found.samples) == [(0,)] and not task.allowed.taken:
+            plain = plan_levels("mc", replace(task, chain=(0,)), found.value)
+            found = found._replace(samples=plain.samples, value=plain.value) if plain else found
     else:
         found = _blue_or_simpler(task, members, cutoff, size_was_limited=bool(notes))
     return found and found._replace(notes=notes + found.notes)

@@ -23,13 +23,13 @@ def newton_step(
 
     try:
         up, down = relative_changes(0 * kept)
-        length = 1 / max(1, -up.min(), -down.min())
+        length = 1 / max(1, -float(up.min()), -float(down.min()))
         shrinkage = products @ ((1 + length * up) * (1 + length * down)) / products.sum()
         centre = max(shrinkage**2, LEAST_CENTRING) * products.sum() / len(kept)
         up, down = relative_changes(centre - length**2 * products * up * down)
     except np.linalg.LinAlgError:
         return None
-    length = TO_BOUNDARY / max(TO_BOUNDARY, -up.min(), -down.min())
+    length = TO_BOUNDARY / max(TO_BOUNDARY, -float(up.min()), -float(down.min()))
     if not (length > 1e-10 and np.isfinite(up @ down)):
         return None
     return kept * (1 + length * up), slack * (1 + length * down), length

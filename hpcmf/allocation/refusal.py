@@ -45,7 +45,7 @@ def refusal(ensemble: Ensemble, request: Request, task: Task) -> InputError:
         )
 
     room = task.allowed.room
-    ample = AMPLE * (spent + task.costs @ np.where(np.isfinite(room), room + 1, 1))
+    ample = AMPLE * float(spent + task.costs @ np.where(np.isfinite(room), room + 1, 1))
     closest = plan(method, replace(task, goal=Goal(ample, spent)))
     message = "The tolerance cannot be reached under the caps and restrictions."
     if closest is None or request.tolerance is None:

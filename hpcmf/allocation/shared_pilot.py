@@ -35,11 +35,11 @@ def pilot_shares(covariance: Floats, pilot: float, own: Floats) -> Floats:
     pooled = pilot / (pilot + own)
     slopes = covariance * (1 - identity) / np.where(variances > 0, variances, np.inf)[..., None]
     coupling = (1 - pooled)[..., None] * slopes
-    shares, sides = pooled, None
+    shares, sides = pooled, np.array(np.nan)
     for _ in range(2 * len(identity)):
         wanted = pooled - (coupling @ shares[..., None])[..., 0]
         before, sides = sides, (wanted >= 1) * 1 - (wanted <= 0)
-        if before is not None and (before == sides).all():
+        if (before == sides).all():
             break
         right = np.where(sides, sides > 0, pooled)[..., None]
         shares = np.linalg.solve(identity + coupling * (sides == 0)[..., None], right)[..., 0]

@@ -73,7 +73,7 @@ def _telescoping(
         levels = level_covariance(chain, covariance)
         known = ~np.isnan(levels).any(axis=(1, 2))
         own = pooled * (pilots == 0)[:, None]
-        pilot = pilot_shares(levels[known], pilots.sum(), own.sum(axis=0))[:, None]
+        pilot = pilot_shares(levels[known], float(pilots.sum()), own.sum(axis=0))[:, None]
         own /= np.maximum(own.sum(axis=0), 1e-300)
         shares[known] = pilot * (pilots / pilots.sum())[:, None] + (1 - pilot) * own
         signs[np.ix_(known, range(len(chain)), chain)] = differences(len(chain))

@@ -12,7 +12,7 @@ from hpcmf.limits import MAX_FILE_BYTES
 
 
 def read_bluest(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """It holds `costs` and a graph `C0`, `C1`, … per output, in which 0 means uncoupled and ∞ uncorrelated."""
+    """It holds `costs` and a graph `C0`, `C1`, … per output, where 0 means uncoupled and ∞ uncorrelated."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:

@@ -26,7 +26,7 @@ def is_correlation_table(table: Table) -> bool:
 
 
 def correlation_statistics(table: Table) -> dict[str, Any]:
-    """Correlations are with the first model; those between surrogates stay unknown. Variances default to 1."""
+    """Correlations are with the first model; those among surrogates stay unknown. Variances default to 1."""
     if len(table.rows) > MAX_MODELS:
         raise InputError(f"{table.source} lists {len(table.rows)} models; the limit is {MAX_MODELS}.")
     titles = {key: _title(table, key) for key in _TITLES}
