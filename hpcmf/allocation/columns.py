@@ -1,10 +1,12 @@
 """Real counts over thousands of groups: solve on a few, price the rest, and add those that would pay."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcmf.allocation.blue_variance import BlueVariance
+from hpcmf.allocation.first_guess import first_guess
 from hpcmf.allocation.interior import Relaxed, relax
 from hpcmf.allocation.program import Program
 from hpcmf.arrays import Floats, Ints
@@ -16,6 +18,21 @@ START = 40
 ADDED = 24
 MAX_ACTIVE = 300
 MAX_ROUNDS = 60
+# Pricing this many entries of the groups' factors counts as one Newton step of work.
+ENTRIES_PER_STEP = 500_000
+
+
+class Pace(NamedTuple):
+    """A round is solved to a `share` of the gap. After `progress`, only the best groups are `kept`."""
+
+    share: float
+    loosest: float
+    progress: float
+    kept: int
+
+
+# A rough answer comes soonest from small, loose rounds; a close one from fewer, larger rounds.
+ROUGH, CLOSE = Pace(0.2, 0.2, 0.9, ADDED), Pace(0.05, 0.03, 0.5, 2 * ADDED)
 
 
 def relax_all(
@@ -26,20 +43,23 @@ def relax_all(
     if size <= ALL_AT_ONCE:
         return relax(program, accuracy, cutoff, guess)
     assert isinstance(program.variance, BlueVariance)
-    active = core if guess is None else np.union1d(core, _largest(guess * program.costs, START))
-    counts = np.zeros(size) if guess is None else guess
+    pace = ROUGH if accuracy > 1e-3 else CLOSE
+    if guess is None:
+        guess = first_guess(program) if pace is ROUGH else np.zeros(size)
+    counts = guess
+    active = np.union1d(core, _largest(counts * program.costs, START))
     value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
     pruned_at = np.inf
     for _ in range(MAX_ROUNDS):
         # There is no point in solving closely on groups that are still far from the right ones.
-        asked = max(min(gap / 20, 0.03), accuracy / 2)
+        asked = max(min(gap * pace.share, pace.loosest), accuracy / 2)
         part = relax(program.restricted(active), asked, cutoff, counts[active])
         assert part.prices.local.directions is not None
         gains = part.prices.gains(program.variance.slopes(part.prices.local.directions), program)
         counts = np.zeros(size)
         counts[active] = part.counts
         value, bound = part.value, max(bound, part.prices.bound(gains, program.goal))
-        steps += part.steps
+        steps += part.steps + program.variance.factors.size // ENTRIES_PER_STEP
         gap = 1 - bound / value if value < np.inf else 1.0
         if gap <= accuracy or bound >= cutoff:
             break
@@ -48,10 +68,10 @@ def relax_all(
             break
         if not len(paying):
             gap = min(gap, asked)
-        elif gap < pruned_at / 2 or len(active) > MAX_ACTIVE:
+        elif gap < pace.progress * pruned_at or len(active) > MAX_ACTIVE:
             # Only after progress, or the same groups could leave and return for ever.
             pruned_at = gap
-            active = active[_worth_keeping(program.costs[active] * part.counts, gains[active])]
+            active = active[_worth_keeping(program.costs[active] * part.counts, gains[active], pace.kept)]
         active = np.union1d(np.concatenate([core, active]), paying)
     return replace(part, counts=counts, bound=bound, gains=gains, steps=steps)
 
@@ -62,7 +82,7 @@ def _largest(scores: Floats, count: int) -> Ints:
     return positive[np.argsort(-scores[positive], kind="stable")[:count]]
 
 
-def _worth_keeping(money: Floats, gains: Floats) -> Ints:
+def _worth_keeping(money: Floats, gains: Floats, count: int) -> Ints:
     keep = money > 1e-3 * money.sum()
-    keep[np.argsort(-gains, kind="stable")[: 2 * ADDED]] = True
+    keep[np.argsort(-gains, kind="stable")[:count]] = True
     return np.flatnonzero(keep)
