@@ -8,7 +8,7 @@ from hpcmf.allocation.acv import plan_acv
 from hpcmf.allocation.groups import candidate_groups
 from hpcmf.allocation.gruber import plan_gruber
 from hpcmf.allocation.levels import varying_part
-from hpcmf.allocation.mlblue import plan_blue
+from hpcmf.allocation.mlblue import affordable, plan_blue
 from hpcmf.allocation.selection import plan_levels
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
@@ -57,7 +57,8 @@ def _blue_or_simpler(task: Task, members: Bools, cutoff: float, size_was_limited
     if hurried and best is None:
         rivals = _rivals(task, cutoff)
 
-    bound = best.bound if best else 0.0
+    # With no group left to sample, the samples taken are the optimum. Otherwise nothing has been proved.
+    bound = best.bound if best else 0.0 if len(affordable(task, members)) else np.inf
     for rival in rivals:
         if best and best.value <= rival.value:
             continue

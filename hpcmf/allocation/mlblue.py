@@ -22,7 +22,7 @@ MAX_STEPS = 3000
 
 def plan_blue(method: str, task: Task, members: Bools, cutoff: float) -> Plan | None:
     """The best plan over these groups, if there is one that beats `cutoff`."""
-    members = members[(members @ task.costs) * (1e-9 if task.relaxed else 1) <= task.goal.left]
+    members = affordable(task, members)
     program = blue_program(task, members)
     if program is None:
         return None
@@ -36,6 +36,10 @@ def plan_blue(method: str, task: Task, members: Bools, cutoff: float) -> Plan | 
     if not value < cutoff:
         return None
     return Plan(method, {as_group(members[k]): counts[k] for k in np.flatnonzero(counts)}, value, bound)
+
+
+def affordable(task: Task, members: Bools) -> Bools:
+    return members[(members @ task.costs) * (1e-9 if task.relaxed else 1) <= task.goal.left]
 
 
 def blue_program(task: Task, members: Bools) -> Program | None:

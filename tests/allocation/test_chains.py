@@ -8,7 +8,7 @@ from hpcmf.planning import allocate
 
 
 def least_cost(method, costs, levels):
-    """For variances of at most 1. SciPy varies the levels' reciprocal sizes, in which the problem is convex."""
+    """For variances of at most 1. SciPy varies the reciprocal sizes, in which the problem is convex."""
     prices = costs if method == "mfmc" else costs + np.append(costs[1:], 0)
     unit = 1 / abs(levels).sum(axis=1).max()
     rows = levels * unit

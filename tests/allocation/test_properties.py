@@ -73,8 +73,8 @@ def test_more_budget_never_does_worse(case, factor):
     assert merit(more, request) <= merit(less, request) * (1 + 1e-9)
 
 
-# 26 to 309 once exposed faults in rounding, in later rounds and in MFMC with several outputs.
-@pytest.mark.parametrize("seed", [*range(12), 26, 29, 150, 168, 185, 193, 217, 309])
+# From 26 on: hard cases for rounding, for later rounds and for MFMC with several outputs.
+@pytest.mark.parametrize("seed", [*range(12), 26, 29, 150, 168, 185, 193, 217, 309, 890])
 def test_random_ill_conditioned_ensembles(seed):
     if figures := DRIVER["trial"](seed):
         *_, when_quick, in_a_second_round = figures

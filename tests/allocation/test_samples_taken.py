@@ -60,6 +60,7 @@ def test_nothing_is_added_to_a_pilot_that_spent_the_budget_or_met_the_tolerance(
     found = allocate(noisy_copies(0, 4), method=method, taken={ALL: 30}, **goal)
     assert found.samples == {ALL: 30}
     assert relative_variance(found) == pytest.approx(1 / 30)
+    assert not found.gap
 
 
 @pytest.mark.parametrize("method", ["mfmc", "mlmc"])
