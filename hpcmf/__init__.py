@@ -3,26 +3,42 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hpcmf.parallel.launchers import end_job_on_uncaught_errors
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from hpcmf.allocation.result import Allocation as Allocation
+    from hpcmf.campaign.result import Result as Result
+    from hpcmf.campaign.running import run as run
     from hpcmf.errors import InputError as InputError
     from hpcmf.errors import ModelError as ModelError
+    from hpcmf.loading import load as load
     from hpcmf.models.field import Field as Field
     from hpcmf.models.model import Model as Model
     from hpcmf.models.problem import Problem as Problem
     from hpcmf.models.surrogates.table import surrogate as surrogate
+    from hpcmf.planning import allocate as allocate
+    from hpcmf.sequential.design import design as design
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
+    "Allocation": "allocation.result",
     "Field": "models.field",
     "InputError": "errors",
     "Model": "models.model",
     "ModelError": "errors",
     "Problem": "models.problem",
+    "Result": "campaign.result",
+    "allocate": "planning",
+    "design": "sequential.design",
+    "load": "loading",
+    "run": "campaign.running",
     "surrogate": "models.surrogates.table",
 }
 __all__ = sorted(_HOMES)
+
+end_job_on_uncaught_errors()
 
 
 def __getattr__(name: str) -> Any:

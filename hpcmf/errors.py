@@ -10,6 +10,7 @@ class HpcmfError(Exception):
     """Something outside the user's input went wrong: a full disk, a lost claim, a missing library."""
 
     status = 1
+    summary: dict[str, object] | None = None  # of the campaign that it ended
 
 
 class InputError(HpcmfError, ValueError):
@@ -20,6 +21,12 @@ class InputError(HpcmfError, ValueError):
 
 class ModelError(HpcmfError, RuntimeError):
     """A model failed at import, set-up or evaluation. The message holds the remote traceback."""
+
+
+class Stopped(HpcmfError):
+    """A signal or the time limit ended the work early. Its argument says which."""
+
+    status = STOPPED_STATUS
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:

@@ -7,6 +7,7 @@ import click
 
 from hpcmf import __version__
 from hpcmf.errors import HpcmfError
+from hpcmf.parallel.launch import tell_launcher
 
 COMMANDS = ("init", "check", "run", "submit", "status", "report", "allocate", "design")
 COMMANDS_ON_SAMPLES = ("estimate", "export", "replay")
@@ -34,5 +35,12 @@ def main() -> None:
     try:
         commands(prog_name="hpcmf")
     except HpcmfError as error:
-        click.echo(f"hpcmf: {error}", err=True)
+        rank = getattr(error, "raised_with_all_on_rank", None)
+        if not rank:
+            click.echo(f"hpcmf: {error}", err=True)
+            tell_launcher(error.status)
+        if rank is None and "mpi4py.MPI" in sys.modules:
+            from hpcmf.parallel.world import abort_unless_alone
+
+            abort_unless_alone(error.status)
         sys.exit(error.status)

@@ -34,7 +34,7 @@ def request_from(
     return Request(
         method=(method or Request.method).lower(),
         budget=None if budget is None else _number("--budget", budget),
-        tolerance=_tolerance(tolerance),
+        tolerance=tolerance_from(tolerance),
         objective=(objective or Request.objective).lower(),
         output_weights=_numbers("--output-weight", output_weight, "lift=2"),
         groups=[_names(text) for text in group] or None,
@@ -51,7 +51,7 @@ def costs_from(texts: Texts) -> dict[str, float]:
     return _numbers("--cost", texts, "fine=2.5")
 
 
-def _tolerance(texts: Texts) -> Tolerance | None:
+def tolerance_from(texts: Texts) -> Tolerance | None:
     if len(texts) == 1 and "=" not in texts[0]:
         return texts[0]
     return _by_name("--tolerance", texts, "lift=0.01") or None

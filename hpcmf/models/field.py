@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_FIELD_SIZE
 
@@ -26,21 +27,27 @@ class Field:
     def __post_init__(self) -> None:
         if not isinstance(self.size, int | np.integer) or not 1 <= self.size <= MAX_FIELD_SIZE:
             raise InputError(f"The size of field {self.name!r} must be from 1 to {MAX_FIELD_SIZE}.")
-        _ = self.root
+        _ = self.matrix
 
     @cached_property
-    def root(self) -> Floats:
-        """The inner product's square root: a vector, or a lower Cholesky factor."""
+    def matrix(self) -> sparse.csr_array:
+        """The inner product as a matrix."""
         given = np.full(self.size, 1 / self.size) if self.inner_product is None else self.inner_product
-        weights = np.asarray(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
-        if weights.shape == (self.size,) and np.all(weights > 0):
-            return np.sqrt(weights)
-        if weights.shape == (self.size, self.size) and np.allclose(weights, weights.T):
-            try:
-                return np.linalg.cholesky(weights)
-            except np.linalg.LinAlgError:
-                pass
+        try:
+            matrix = sparse.diags_array(np.asarray(given, float)) if np.ndim(given) == 1 else given
+            matrix = sparse.csr_array(matrix, dtype=float)
+            if matrix.shape == (self.size, self.size) and _is_positive_definite(matrix):
+                return matrix
+        except (TypeError, ValueError, RuntimeError):
+            pass
         raise InputError(
             f"The inner product of field {self.name!r} must be {self.size} positive weights "
             "or a symmetric positive definite matrix of that size."
         )
+
+
+def _is_positive_definite(matrix: sparse.csr_array) -> bool:
+    if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
+        return False
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

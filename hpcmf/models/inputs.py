@@ -1,5 +1,6 @@
 """The distribution of a problem's inputs."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,35 @@ class Inputs:
     def fingerprint(self) -> dict[str, list[float]]:
         """A few fixed draws of each input, which change whenever its distribution does."""
         return dict(zip(self.names, self.draw(Addresses(0, 0, 0, 16)).T.tolist(), strict=True))
+
+    def description(self) -> dict[str, Any] | None:
+        """Each input's SciPy family and parameters as JSON, or None if that would not say it all."""
+        described = {}
+        for name, marginal in self.marginals.items():
+            family = getattr(getattr(marginal, "dist", None), "name", "")
+            if type(getattr(sys.modules.get("scipy.stats"), family, None)) is not type(
+                getattr(marginal, "dist", 0)
+            ):
+                return None
+            keywords = {key: float(value) for key, value in marginal.kwds.items()}
+            described[name] = [family, [float(value) for value in marginal.args], keywords]
+        return described if self.transform is None and self.sampler is None else None
+
+    @classmethod
+    def from_description(cls, described: Mapping[str, Any]) -> "Inputs":
+        from scipy import stats
+
+        families = {
+            key: each
+            for key, each in vars(stats).items()
+            if isinstance(each, stats.rv_continuous | stats.rv_discrete)
+        }
+        return cls(
+            {
+                name: families[family](*args, **keywords)
+                for name, (family, args, keywords) in described.items()
+            }
+        )
 
     def _checked(self, source: str, points: Any, rows: int = SAMPLER_BLOCK) -> Floats:
         array = np.asarray(points, dtype=float)

@@ -13,6 +13,7 @@ from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import call
 from hpcmf.models.field import Field
 from hpcmf.models.inputs import Inputs, Sampler, Transform
+from hpcmf.models.layout import Layout
 from hpcmf.models.model import Model
 from hpcmf.models.names import check_names
 from hpcmf.parallel.world import own_communicator
@@ -48,7 +49,8 @@ class Problem:
         self.fields = {output.name: output for output in outputs if isinstance(output, Field)}
         self.models = tuple(models)
         self.model_names = check_names("model", [model.name for model in models], MAX_MODELS)
-        self._widths = [self._width(model) for model in models]
+        matrices = {name: field.matrix for name, field in self.fields.items()}
+        self.layout = Layout(self.outputs, [self._outputs(model) for model in models], matrices)
         if len(self.outputs_of(0)) < len(self.outputs):
             raise InputError(f"The high-fidelity model, {models[0].name!r}, must give every output.")
         self._ready: set[int] = set()
@@ -67,7 +69,7 @@ class Problem:
     def evaluate_batch(self, model: int, points: Floats, addresses: Addresses) -> Floats:
         """The values of the model with this index, one row per point."""
         self.prepare(model)
-        return call(self.models[model], points, addresses, self._widths[model])
+        return call(self.models[model], points, addresses, self.width(model))
 
     def prepare(self, model: int, comm: Any = None) -> None:
         """Run a model's set-up unless it has run in this process."""
@@ -76,24 +78,29 @@ class Problem:
             setup(own_communicator() if comm is None else comm)
             self._ready.add(model)
 
+    def with_models(self, models: Sequence[Model]) -> "Problem":
+        """The same problem with more models."""
+        inputs, outputs = self.inputs, [self.fields.get(name, name) for name in self.outputs]
+        options: dict[str, Any] = {"transform": inputs.transform, "sampler": inputs.sampler}
+        return Problem(inputs.marginals or inputs.names, outputs, [*self.models, *models], **options)
+
     def index(self, model: str) -> int:
         if model not in self.model_names:
             raise unknown_name("model", model, self.model_names)
         return self.model_names.index(model)
 
     def outputs_of(self, model: int) -> tuple[str, ...]:
-        given = self.models[model].outputs
-        return self.outputs if given is None else tuple(given)
+        return self.layout.given[model]
 
     def width(self, model: int) -> int:
         """How many numbers one evaluation returns."""
-        return self._widths[model]
+        return self.layout.widths[model]
 
-    def _width(self, model: Model) -> int:
+    def _outputs(self, model: Model) -> tuple[str, ...]:
         names = self.outputs if model.outputs is None else check_names("output", model.outputs)
         if not names:
             raise InputError(f"Model {model.name!r} gives no output. List at least one in `outputs`.")
         for name in names:
             if name not in self.outputs:
                 raise unknown_name(f"output of model {model.name!r}:", name, self.outputs)
-        return sum(self.fields[name].size if name in self.fields else 1 for name in names)
+        return names

@@ -123,10 +123,10 @@ def test_a_value_does_not_depend_on_its_batch(cells, samples):
 
 def test_field_output_has_the_norm_that_the_scalar_output_reports():
     with_field = problem([16, 8, 2], field_grid=16)
-    root = with_field.fields["u"].root
+    mass = with_field.fields["u"].matrix
     for name in with_field.model_names:
         integral, *u = with_field.evaluate(name, [0.2, -0.1, 0.3], seed=1)
-        assert np.sum((u @ root) ** 2) == pytest.approx(integral, rel=1e-12)
+        assert u @ (mass @ u) == pytest.approx(integral, rel=1e-12)
         assert u[16 * 17 + 8] == pytest.approx(0.2 - 0.1 / 4 + 0.3)  # the boundary value at (1, 1/2)
 
 

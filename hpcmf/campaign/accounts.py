@@ -1,0 +1,82 @@
+"""What a campaign has spent, what has failed, and what its plan will take."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hpcmf.allocation.result import Allocation
+from hpcmf.campaign.brief import Brief
+from hpcmf.campaign.sampler import Sampler
+
+FAILURES_LISTED = 20
+
+
+def accounts_of(brief: Brief, sampler: Sampler) -> tuple[dict[str, Any], list[str]]:
+    """The keys on costs and failures, and warnings about them."""
+    session, costs, names = sampler.session, sampler.costs, brief.problem.model_names
+    cost, evaluations, warnings = costs.spent(), session.timings.evaluations(), []
+    if brief.budget is not None and cost > brief.budget:
+        if cost < brief.budget * (1 + 1e-12):
+            cost = brief.budget
+        else:
+            warnings.append(
+                f"The samples cost {cost:.6g}, which is more than the budget of {brief.budget:.6g}."
+            )
+    failures = list({(f.stream, f.model, f.index): f for f in session.failures}.values())
+    unresolved = [f for f in failures if not f.dropped and not sampler.ledger.has(f.stream, f.model, f.index)]
+    if session.failed:
+        warnings.append(
+            f"{session.failed:,} evaluations failed and their samples were dropped, so the estimates are "
+            "conditional on success. If failure depends on the inputs, the error bars do not cover its effect."
+        )
+    if session.retried:
+        warnings.append(f"{session.retried:,} evaluations failed at first and succeeded when tried again.")
+    listed = [*unresolved, *(f for f in failures if f.dropped)][:FAILURES_LISTED]
+    accounts = {
+        "cost": cost,
+        "cost_unit": costs.unit,
+        "budget": brief.budget,
+        "training_cost": sampler.training_cost(),
+        "core_seconds": session.timings.seconds().sum(),
+        "evaluations": dict(zip(names, evaluations, strict=True)),
+        "model_costs": dict(zip(names, costs.each(), strict=True)),
+        "progress": sum(evaluations),
+        "failed": session.failed + len(unresolved),
+        "failures": [failure_record(asdict(f), names, brief.problem.inputs.names) for f in listed],
+    }
+    return accounts, warnings
+
+
+def failure_record(
+    failure: dict[str, Any], models: tuple[str, ...], inputs: tuple[str, ...]
+) -> dict[str, Any]:
+    return {
+        "model": models[failure["model"]],
+        "address": f"{failure['stream']}:{failure['index']}",
+        "inputs": dict(zip(inputs, failure["inputs"], strict=True)),
+        **{key: failure[key] for key in ("attempts", "message", "traceback")},
+    }
+
+
+def forecast(allocation: Allocation, brief: Brief, sampler: Sampler) -> dict[str, Any]:
+    """The allocation, with the core-hours and the wall time on these workers that its new samples will take."""
+    timings, problem = sampler.session.timings, brief.problem
+    rates = np.array([timings.rate(model) or np.nan for model in range(len(problem.models))])
+    each, timed = sampler.costs.each(), ~np.isnan(rates)
+    if timed.any():  # a model that has not run yet is judged by its declared cost
+        rates = np.where(timed, rates, each * rates[timed].sum() / each[timed].sum())
+    new = np.array(
+        [
+            max(allocation.evaluations.get(name, 0) - timings.count(i), 0)
+            for i, name in enumerate(problem.model_names)
+        ]
+    )
+    seconds = float(new[new > 0] @ rates[new > 0])
+    longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
+    wall = max(seconds / sampler.session.workers, longest)
+    return allocation.to_dict() | {
+        "core_hours": seconds / 3600,
+        "wall_seconds": wall,
+        "workers": sampler.session.workers,
+    }

@@ -1,0 +1,151 @@
+"""From a ledger's moments to covariances and estimates, for the models in play."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.weights import estimator_variance, estimator_weights
+from hpcmf.arrays import Floats
+from hpcmf.campaign.ledger import Ledger
+from hpcmf.models.addresses import Purpose
+from hpcmf.statistics.estimates import Estimate, estimate_of, value_and_slope
+from hpcmf.statistics.estimator import restricted, spreads, weighted_mean
+from hpcmf.statistics.features import Features
+from hpcmf.statistics.folds import fitted_covariance
+from hpcmf.statistics.pooling import Prior
+from hpcmf.statistics.tally import Evidence
+from hpcmf.store.records import decoded, encoded
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How samples become an estimate.
+
+    Attributes:
+        active: the problem's models in play, the reference first. Everything else is indexed by position here.
+        unbiased: the weights come from the pilot alone, whose samples do not enter the estimate.
+    """
+
+    active: tuple[int, ...]
+    method: str
+    chain: tuple[int, ...] = ()
+    unbiased: bool = False
+    prior: Prior | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        prior = self.prior and [encoded(self.prior.covariance), self.prior.dof]
+        return vars(self) | {"prior": prior}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        prior = data["prior"] and Prior(decoded(data["prior"][0]), data["prior"][1])
+        return cls(tuple(data["active"]), data["method"], tuple(data["chain"]), data["unbiased"], prior)
+
+
+class Analysis:
+    """A snapshot: it does not see samples that arrive later."""
+
+    def __init__(self, ledger: Ledger, estimator: Estimator, costs: Floats) -> None:
+        self.features: Features = ledger.features
+        self.estimator, self.costs = estimator, costs[list(estimator.active)]
+        self.evidence = self._in_play(ledger.evidence(Purpose.SAMPLING))
+        self.groups = [each.group for each in self.evidence]
+        self.counts = np.array([each.moments.samples for each in self.evidence], dtype=float)
+        self._fitted_to = (
+            self._in_play(ledger.evidence(Purpose.PILOT)) if estimator.unbiased else self.evidence
+        )
+        self.has_samples = bool(self._fitted_to)
+        self._covariance: Floats | None = None
+        self._estimates: tuple[dict[str, Estimate], Floats] | None = None
+
+    @property
+    def has_estimate(self) -> bool:
+        return any(0 in group for group in self.groups)
+
+    @property
+    def has_covariance(self) -> bool:
+        """Whether the reference model's variance and all costs are known."""
+        fitted = self.has_samples or self.estimator.prior is not None
+        return fitted and not np.isnan(self.costs).any() and not np.isnan(self.covariance[:, 0, 0]).any()
+
+    @property
+    def covariance(self) -> Floats:
+        """`[feature, model, model]`"""
+        if self._covariance is None:
+            self._covariance = self._fitted(folded=False)[0]
+        return self._covariance
+
+    def ensemble(self, names: tuple[str, ...], means: Floats | None = None) -> Ensemble:
+        """With a covariance for each quantity. `names` are those of all the problem's models."""
+        means = self.plain_means() if means is None else means
+        quantities, active = self.features.quantities, list(self.estimator.active)
+        values, slopes = zip(
+            *(value_and_slope(quantity, means, self.features) for quantity in quantities), strict=True
+        )
+        owners = [self.features.index(quantity.feature) for quantity in quantities]
+        absent = np.where(self.features.present[:, active], 1, np.nan)[owners]
+        covariance = (
+            self.covariance[owners] * absent[:, :, None] * absent[:, None] * np.square(slopes)[:, None, None]
+        )
+        sizes = [self.features.size_of(s, value) for s, value in zip(owners, values, strict=True)]
+        models, outputs = (
+            tuple(names[model] for model in active),
+            tuple(quantity.name for quantity in quantities),
+        )
+        return Ensemble(models, outputs, self.costs, covariance, np.array(sizes))
+
+    def plain_means(self) -> Floats:
+        """The reference model's own averages, which are good enough to plan with."""
+        own = [each.moments for each in self._fitted_to if 0 in each.group]
+        if not own:
+            return np.ones(len(self.features.owner))
+        return np.average([each.mean[:, 0] for each in own], axis=0, weights=[each.samples for each in own])
+
+    def estimates(self) -> tuple[dict[str, Estimate], Floats]:
+        """Of each quantity, and the means of the features."""
+        if self._estimates is None:
+            self._estimates = self._estimated()
+        return self._estimates
+
+    def _estimated(self) -> tuple[dict[str, Estimate], Floats]:
+        unbiased = self.estimator.unbiased and self.has_samples
+        known = self.covariance if unbiased or self.estimator.prior is not None else None
+        if len(self.estimator.active) == 1:
+            weights = np.broadcast_to(
+                (self.counts / self.counts.sum())[:, None], (1, len(self.features.all), len(self.counts), 1)
+            )
+        else:
+            weights = self._weights(
+                self.covariance[None] if self.estimator.unbiased else self._fitted(folded=True)
+            )
+        means = weighted_mean(self.evidence, weights, self.features)
+        groups = spreads(self.evidence, weights, self.features, known)
+        return {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}, means
+
+    def predicted_stderr(self, ensemble: Ensemble) -> Floats:
+        """What an allocation would say of the samples taken, if these covariances were exact."""
+        return np.sqrt(
+            estimator_variance(self.counts, ensemble.covariance, self._weights(ensemble.covariance))
+        )
+
+    def _weights(self, covariance: Floats) -> Floats:
+        return estimator_weights(
+            self.estimator.method, self.estimator.chain, self.groups, self.counts, covariance
+        )
+
+    def _fitted(self, folded: bool) -> Floats:
+        prior = self.estimator.prior
+        if self._fitted_to:
+            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded)
+        assert prior is not None
+        return prior.covariance[None]
+
+    def _in_play(self, evidence: list[Evidence]) -> list[Evidence]:
+        active, found = self.estimator.active, []
+        for each in evidence:
+            if group := tuple(position for position, model in enumerate(active) if model in each.group):
+                found.append(restricted(each, [active[position] for position in group])._replace(group=group))
+        return found

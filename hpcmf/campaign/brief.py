@@ -1,0 +1,108 @@
+"""A campaign's settings, checked against its problem before anything is evaluated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hpcmf.allocation.request import CHAIN_METHODS
+from hpcmf.allocation.tolerance import check_tolerance
+from hpcmf.campaign.costs import amount_of
+from hpcmf.campaign.priors import fidelities_of
+from hpcmf.campaign.settings import Settings
+from hpcmf.errors import InputError
+from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
+from hpcmf.models.problem import Problem
+from hpcmf.statistics.quantities import Quantity, quantities_of
+from hpcmf.statistics.rates import sort_levels
+
+
+@dataclass(frozen=True)
+class Brief:
+    """Models are indices into the problem's.
+
+    Attributes:
+        targets: the quantities that the allocation serves.
+        usable: the models that may be evaluated.
+        extrapolated: those of them that stay out of the pilot.
+    """
+
+    problem: Problem
+    settings: Settings
+    budget: float | None
+    quantities: list[Quantity]
+    targets: list[str]
+    usable: tuple[int, ...]
+    caps: dict[int, int]
+    uncoupled: list[set[int]]
+    extrapolated: tuple[int, ...]
+
+
+def brief_of(problem: Problem, settings: Settings) -> Brief:
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem is a {type(problem).__name__}. Give an hpcmf.Problem.")
+    quantities = quantities_of(problem.layout, settings.quantity_names())
+    if len(quantities) > MAX_OUTPUTS:
+        raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
+    targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
+    if isinstance(settings.tolerance, Mapping):
+        if settings.targets:
+            raise InputError("A table of tolerances names the targets already. Leave `targets` out.")
+        targets = list(settings.tolerance)
+    if settings.tolerance is not None:
+        check_tolerance(settings.tolerance, targets)
+    if settings.budget is None and (settings.output_weights or settings.objective != "relative"):
+        raise InputError(
+            "`objective` and `output_weights` go with a budget. Give a tolerance per output instead."
+        )
+    if settings.chain is not None and settings.method not in CHAIN_METHODS:
+        raise InputError(f"A `chain` is for MFMC and MLMC, not {settings.method}. List the `models` instead.")
+    budget = None if settings.budget is None else amount_of(settings.budget, problem)
+    if budget is not None and budget > MAX_SAMPLES * (problem.models[0].cost or budget):
+        raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
+    caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
+    uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
+    usable = _usable(problem, settings, caps)
+    extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate)
+    brief = Brief(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
+    if extrapolated or settings.mse is not None:
+        _check_hierarchy(brief)
+    return brief
+
+
+def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tuple[int, ...]:
+    usable = {model for model in range(len(problem.models)) if caps.get(model) != 0}
+    grouped = None if settings.groups is None else [name for group in settings.groups for name in group]
+    for names in (settings.models, settings.chain, grouped):
+        if names is not None:
+            usable &= {problem.index(name) for name in names}
+    if 0 not in usable:
+        raise InputError(
+            f"The restrictions rule out the high-fidelity model, {problem.model_names[0]!r}. Allow it, or "
+            "make another model the first."
+        )
+    return (0,) if settings.method == "mc" and settings.mse is None else tuple(sorted(usable))
+
+
+def _check_hierarchy(brief: Brief) -> None:
+    problem, settings = brief.problem, brief.settings
+    option = "`mse`" if settings.mse is not None else "`extrapolate`"
+    order = sort_levels(fidelities_of(problem, brief.usable, option))[1]
+    levels = [brief.usable[position] for position in order]
+    refusals = {
+        "the first model to be the finest": levels[0] != 0,
+        "outputs that are not fields": bool(problem.fields),
+        "every model to give every output": any(
+            set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
+        ),
+        "models that can all be coupled": bool(brief.uncoupled),
+        "no other `quantities` than the means": len(brief.quantities) > len(problem.outputs),
+        "a pilot of every level": settings.mse is not None
+        and bool(brief.extrapolated or settings.pilot.statistics),
+        "to name the finest models and leave three others": bool(brief.extrapolated)
+        and (
+            set(brief.extrapolated) != set(levels[: len(brief.extrapolated)])
+            or len(levels) < len(brief.extrapolated) + 3
+        ),
+    }
+    for need, refused in refusals.items():
+        if refused:
+            raise InputError(f"{option} needs {need}.")

@@ -1,0 +1,57 @@
+"""What an evaluation of each model costs, and what has been spent."""
+
+import math
+
+import numpy as np
+
+from hpcmf.arrays import Floats, Group
+from hpcmf.campaign.settings import Budget
+from hpcmf.errors import InputError
+from hpcmf.models.problem import Problem
+from hpcmf.parallel.scheduler import Scheduler
+
+
+def amount_of(budget: Budget, problem: Problem) -> float:
+    if budget.in_core_seconds and (declared := [model.name for model in problem.models if model.cost]):
+        raise InputError(
+            f"The budget is a time, but model {declared[0]!r} declares a cost, whose unit is unknown. Give the "
+            "budget as a number in that unit, or leave the costs out to have them measured."
+        )
+    return budget.amount
+
+
+class Costs:
+    """Declared costs stand. The others are measured, and converted by the declared models' own timings."""
+
+    def __init__(self, problem: Problem, scheduler: Scheduler, budget: float | None) -> None:
+        self.problem, self.timings, self.budget = problem, scheduler.timings, budget
+        self._declared = np.array([model.cost or np.nan for model in problem.models], dtype=float)
+        self.measured = bool(np.isnan(self._declared).any())
+        self.unit = "core-seconds" if np.isnan(self._declared).all() else ""
+        self._pending = scheduler.pending
+        if self.measured and budget is not None:
+            scheduler.affordable = self._affordable
+
+    def each(self) -> Floats:
+        """NaN for a model whose cost is still to be measured."""
+        if not self.measured:
+            return self._declared
+        rates = np.array([self.timings.rate(model) or np.nan for model in range(len(self._declared))])
+        both = ~np.isnan(rates * self._declared)
+        conversion = (
+            self._declared[both].sum() / rates[both].sum() if both.any() else 1.0 if self.unit else np.nan
+        )
+        return np.where(np.isnan(self._declared), rates * conversion, self._declared)
+
+    def by_model(self) -> Floats:
+        return np.nan_to_num(self.each()) * self.timings.evaluations()
+
+    def spent(self) -> float:
+        return math.fsum(self.by_model())
+
+    def _affordable(self, models: Group) -> float:
+        """Plans rest on earlier timings, so with measured costs each task is checked against the budget too."""
+        each = np.nan_to_num(self.each())
+        left = (self.budget or 0) - each @ np.add(self.timings.evaluations(), self._pending)
+        cost = each[list(models)].sum()
+        return math.inf if left > 0 and not cost else max(left, 0) // (1.1 * cost or 1)

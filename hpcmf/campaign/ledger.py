@@ -1,0 +1,117 @@
+"""Which samples exist, and their running moments."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.parallel.tasks import Outcome, Task
+from hpcmf.statistics.features import Features
+from hpcmf.statistics.tally import HEAD, Evidence, Tally, block_size, whole_blocks
+from hpcmf.store.archive import Archive
+
+Range = tuple[int, int]
+BLOCKS_PER_READ = 4
+
+
+def is_sampled(stream: int) -> bool:
+    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT)
+
+
+def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> tuple[int, int]:
+    """The stream, and how many of its samples, to calibrate the features on."""
+    holding = [stream for stream, count in counts.items() if count and reference in group_of(stream)]
+    stream = max(holding, key=lambda each: (len(group_of(each)), counts[each], each))
+    return stream, min(counts[stream], HEAD, block_size(features.layout, group_of(stream)))
+
+
+class Ledger:
+    """Stored samples come in two steps: each stream's first block, which needs no calibration, then the rest."""
+
+    def __init__(self, features: Features, archive: Archive) -> None:
+        self.features, self._archive = features, archive
+        self.tallies: dict[int, Tally] = {}
+        self._ranges: dict[tuple[int, int], list[Range]] = defaultdict(list)
+        for stream, model in archive.series:
+            self._ranges[stream, model] = archive.ranges(stream, model)
+            if is_sampled(stream):
+                self._restore_raw(stream, model, 0, self.tally(stream).size)
+
+    def tally(self, stream: int) -> Tally:
+        if stream not in self.tallies:
+            self.tallies[stream] = Tally(self.features, group_of(stream))
+        return self.tallies[stream]
+
+    def calibrate(self, reference: int, stream: int, count: int) -> None:
+        self.features.calibrate(reference, group_of(stream), self.tally(stream).leading(count))
+
+    def restore(self) -> None:
+        for stream, tally in self.tallies.items():
+            blocks = max(self._archive.complete(stream, tally.group) // tally.size, 1)
+            for reduced in stored_blocks(self._archive, self.features, stream, 1, blocks):
+                tally.add_blocks(reduced)
+            self.restore_beyond(stream, blocks)
+
+    def restore_beyond(self, stream: int, blocks: int) -> None:
+        for model in group_of(stream):
+            self._restore_raw(stream, model, blocks * self.tally(stream).size, 2**62)
+
+    def add(self, outcome: Outcome) -> None:
+        for batch in outcome.batches:
+            ranges, stop = self._ranges[batch.stream, batch.model], batch.start + batch.count
+            ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == batch.start else batch.start, stop))
+            if is_sampled(batch.stream):
+                self.tally(batch.stream).add(batch.model, batch.start, batch.values, outcome.blocks)
+        if outcome.blocks:
+            self.tally(outcome.batches[0].stream).add_blocks(outcome.blocks)
+
+    def has(self, stream: int, model: int, index: int) -> bool:
+        return any(start <= index < stop for start, stop in self._ranges.get((stream, model), ()))
+
+    def reach(self, stream: int) -> int:
+        """One past the last sample that any model of the stream has."""
+        return max(
+            (stop for model in group_of(stream) for _, stop in self._ranges.get((stream, model), ())),
+            default=0,
+        )
+
+    def missing(self, targets: Mapping[int, int]) -> Iterator[Task]:
+        for stream, count in targets.items():
+            reach = min(self.reach(stream), count)
+            for model in group_of(stream):
+                for start, stop in self.gaps(stream, model, reach):
+                    yield Task(stream, (model,), start, stop - start)
+            if reach < count:
+                yield Task(stream, group_of(stream), reach, count - reach)
+
+    def gaps(self, stream: int, model: int, count: int) -> Iterator[Range]:
+        position = 0
+        for start, stop in [*sorted(self._ranges.get((stream, model), ())), (count, count)]:
+            if position < min(start, count):
+                yield position, min(start, count)
+            position = max(position, stop)
+
+    def evidence(self, purpose: Purpose) -> list[Evidence]:
+        found = (
+            self.tallies[stream].evidence()
+            for stream in sorted(self.tallies)
+            if purpose_of(stream) == purpose
+        )
+        return [evidence for evidence in found if evidence.moments.samples]
+
+    def _restore_raw(self, stream: int, model: int, first: int, stop: int) -> None:
+        tally = self.tally(stream)
+        for low, high in self._archive.ranges(stream, model):
+            for start in range(max(low, first), min(high, stop), tally.size):
+                end = min(start + tally.size, high, stop)
+                tally.add(model, start, self._archive.read(stream, model, start, end), {})
+
+
+def stored_blocks(archive: Archive, features: Features, stream: int, first: int, stop: int) -> Iterator[dict]:
+    """The moments of a stream's blocks from `first` up to `stop`, a few at a time."""
+    group = group_of(stream)
+    size = block_size(features.layout, group)
+    for block in range(first, stop, BLOCKS_PER_READ):
+        start, end = block * size, min(block + BLOCKS_PER_READ, stop) * size
+        yield whole_blocks(
+            features, group, start, [archive.read(stream, model, start, end) for model in group]
+        )

@@ -1,0 +1,51 @@
+"""A bar on a terminal, and a plain line now and then in a batch log."""
+
+import os
+import sys
+import time
+from typing import Any
+
+from hpcmf.parallel.launch import TERMINAL_VARIABLE
+
+FIRST_LINE_SECONDS, LONGEST_SILENCE_SECONDS = 5.0, 300.0
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+class Progress:
+    """Nothing is shown for the first moments, so small campaigns stay silent."""
+
+    def __init__(self, shown: bool = True) -> None:
+        self._columns = os.environ.get(TERMINAL_VARIABLE, "")
+        self._terminal = bool(self._columns) or getattr(sys.stderr, "isatty", bool)()
+        self._began = time.monotonic()
+        self._next = self._began + (1.0 if self._terminal else FIRST_LINE_SECONDS) if shown else float("inf")
+        self._bar: Any = None
+
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def show(self, stage: str, share: float, seconds_left: float | None) -> None:
+        elapsed = time.monotonic() - self._began
+        times = f"{clock(elapsed)} elapsed, {'?' if seconds_left is None else clock(seconds_left)} remaining"
+        if not self._terminal:
+            print(f"hpcmf: {stage}, {share:.0%} done, {times}", file=sys.stderr, flush=True)
+            self._next = time.monotonic() + min(max(elapsed / 2, FIRST_LINE_SECONDS), LONGEST_SILENCE_SECONDS)
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            columns = int(self._columns) - 1 if self._columns.isdigit() else None
+            self._bar = tqdm(
+                total=1, ncols=columns, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}|{postfix}"
+            )
+        self._bar.n = min(share, 1)
+        self._bar.set_description_str(stage, refresh=False)
+        self._bar.set_postfix_str(times)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,70 @@
+"""Estimates from stored samples alone, with the reduction split over the ranks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.ledger import Ledger, anchor_of, is_sampled, stored_blocks
+from hpcmf.errors import InputError
+from hpcmf.models.addresses import group_of
+from hpcmf.models.layout import Layout
+from hpcmf.statistics.features import Features
+from hpcmf.statistics.moments import Moments, merged
+from hpcmf.statistics.quantities import quantities_of
+from hpcmf.store.archive import Archive
+
+
+def recount(
+    record: Mapping[str, Any],
+    status: Mapping[str, Any],
+    archive: Archive,
+    names: Sequence[str],
+    comm: Any = None,
+) -> Analysis | None:
+    """Of the outputs' means and the quantities `names`. Only the first rank gets it."""
+    if "estimator" not in record:
+        raise InputError("The campaign has not finished its pilot, so there is nothing to estimate from yet.")
+    estimator, layout = Estimator.from_dict(record["estimator"]), Layout.from_dict(record["layout"])
+    features = Features(layout, quantities_of(layout, names))
+    if [quantity.name for quantity in features.quantities] != record["quantities"]:
+        # Neither known covariances nor the pilot's weights say anything of other quantities.
+        estimator = Estimator(estimator.active, estimator.method, estimator.chain)
+    ledger = Ledger(features, archive)
+    counts = {
+        stream: archive.complete(stream, group_of(stream))
+        for stream in archive.streams()
+        if is_sampled(stream)
+    }
+    if comm is not None:  # a running job may have added samples between one rank's look and another's
+        seen = comm.allgather(counts)
+        counts = {stream: min(each.get(stream, 0) for each in seen) for stream in seen[0]}
+    if not any(count and estimator.active[0] in group_of(stream) for stream, count in counts.items()):
+        raise InputError("No high-fidelity sample is stored yet, so there is nothing to estimate from.")
+    ledger.calibrate(
+        estimator.active[0], *record.get("anchor") or anchor_of(counts, features, estimator.active[0])
+    )
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+    blocks = {stream: max(count // ledger.tally(stream).size, 1) for stream, count in counts.items()}
+    own: dict[int, Moments] = {}
+    for stream, count in blocks.items():
+        first, stop = (1 + (count - 1) * share // size for share in (rank, rank + 1))
+        for reduced in stored_blocks(archive, features, stream, first, stop):
+            for moments in reduced.values():
+                own[stream] = merged(own.get(stream), moments, features)
+
+    def combined(left: dict[int, Moments], right: dict[int, Moments]) -> dict[int, Moments]:
+        return left | {
+            stream: merged(left.get(stream), moments, features) for stream, moments in right.items()
+        }
+
+    total = own if comm is None else comm.reduce(own, op=combined)
+    if rank:
+        return None
+    for stream, count in blocks.items():
+        if stream in total:
+            ledger.tally(stream).add_merged(count - 1, total[stream])
+        ledger.restore_beyond(stream, count)
+    costs = np.array([status.get("model_costs", {}).get(name) or 1.0 for name in record["models"]])
+    return Analysis(ledger, estimator, costs)

@@ -1,0 +1,131 @@
+"""A result's JSON as tables, in plain text or HTML."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from hpcmf.allocation.result import figure
+from hpcmf.campaign.progress import clock
+
+Table = list[list[str]]
+
+
+def as_text(result: Mapping[str, Any]) -> str:
+    blocks = [headline(result), *map(aligned, tables(result)), *remarks(result)]
+    return "\n\n".join([*blocks, *(f"Warning: {warning}" for warning in result["warnings"])])
+
+
+def as_html(result: Mapping[str, Any]) -> str:
+    parts = [f"<p><b>{html.escape(headline(result))}</b></p>"]
+    for header, *rows in tables(result):
+        lines = [_cells("th", header), *(_cells("td", row) for row in rows)]
+        parts.append(f"<table>{''.join(lines)}</table>")
+    parts += [f"<p>{html.escape(remark)}</p>" for remark in remarks(result)]
+    return "\n".join(
+        [*parts, *(f"<p><b>Warning:</b> {html.escape(each)}</p>" for each in result["warnings"])]
+    )
+
+
+def headline(result: Mapping[str, Any]) -> str:
+    state = result["state"] + (f" by {result['stopped_by']}" if "stopped_by" in result else "")
+    budget = f" of {figure(result['budget'])}" if result.get("budget") else ""
+    return f"{result['method']}, {state}: cost {figure(result['cost'])}{budget} {result.get('cost_unit', '')}".strip(
+        ", "
+    )
+
+
+def tables(result: Mapping[str, Any]) -> list[Table]:
+    """Those that have rows: the estimates, the models, and any plan."""
+    estimates = [["output", "mean", "stderr", "95% interval", "saving over MC"]]
+    for name, mean in result["mean"].items():
+        stderr, saving = result["stderr"][name], result["saving"].get(name)
+        shown = [f"{len(mean):,} values", ""] if isinstance(mean, list) else []
+        value, interval = shown or (
+            to_precision(mean, stderr),
+            " to ".join(to_precision(end, stderr) for end in result["interval"][name]),
+        )
+        gain = "" if saving is None else f"{saving:,.0f}×" if saving >= 100 else f"{saving:.2g}×"
+        estimates.append(
+            [
+                name,
+                value,
+                "unknown" if stderr is None else f"{stderr:.2g}",
+                interval if stderr is not None else "",
+                gain,
+            ]
+        )
+    for point in result.get("quantiles", ()):
+        ends = " to ".join(to_precision(end, point["stderr"]) for end in point["interval"])
+        name, stderr = f"{point['probability']:g} quantile of {point['output']}", point["stderr"]
+        estimates.append(
+            [
+                name,
+                to_precision(point["value"], stderr),
+                "unknown" if stderr is None else f"{stderr:.2g}",
+                ends,
+                "",
+            ]
+        )
+    models = [["model", "evaluations", "cost each", "cost", "share"]]
+    for name, count in result["evaluations"].items():
+        each = result["model_costs"][name]
+        spent = count * (each or 0)
+        share = f"{spent / result['cost']:.1%}" if result["cost"] else ""
+        models.append(
+            [name, f"{count:,}", "" if each is None else f"{each:.4g}", figure(float(f"{spent:.4g}")), share]
+        )
+    plan = result.get("plan", {"groups": [], "stderr": {}})
+    groups = [
+        ["planned group", "samples"],
+        *([", ".join(g["models"]), f"{g['samples']:,}"] for g in plan["groups"]),
+    ]
+    errors = [
+        ["output", "predicted stderr"],
+        *([name, f"{error:.2g}"] for name, error in plan["stderr"].items()),
+    ]
+    return [table for table in (estimates, models, groups, errors) if len(table) > 1]
+
+
+def remarks(result: Mapping[str, Any]) -> list[str]:
+    found = []
+    if plan := result.get("plan"):
+        found.append(f"The whole plan costs {figure(plan['cost'])}.")
+        if plan["core_hours"] is not None:
+            workers = "1 worker" if plan["workers"] == 1 else f"{plan['workers']:,} workers"
+            found[-1] += (
+                f" What is left takes about {plan['core_hours']:.3g} core-hours: {clock(plan['wall_seconds'])} on {workers}."
+            )
+    if levels := result.get("multilevel"):
+        for name, rates in levels["rates"].items():
+            fitted = ", ".join(f"{key} {_short(rate)}" for key, rate in rates.items())
+            found.append(
+                f"{name}: finest level {levels['finest']}, bias about {_short(levels['bias'][name])}; {fitted}."
+            )
+    if result.get("training_cost"):
+        found.append(f"Training the surrogates took {figure(result['training_cost'])} of the cost.")
+    return found
+
+
+def to_precision(value: float | None, stderr: float | None) -> str:
+    """To the second digit of the standard error."""
+    if value is None:
+        return "unknown"
+    if not stderr or not value:
+        return f"{value:.7g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2
+    return f"{value:#.{min(max(digits, 2), 17)}g}".rstrip(".")
+
+
+def aligned(table: Table) -> str:
+    widths = [max(len(row[column]) for row in table) for column in range(len(table[0]))]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table]
+    return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def _short(number: float | None) -> str:
+    return "infinite" if number is None else f"{number:.3g}"
+
+
+def _cells(tag: str, row: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"

@@ -1,0 +1,97 @@
+"""What the commands that run on several ranks share."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NoReturn, TextIO
+
+import click
+
+from hpcmf.errors import InputError
+from hpcmf.parallel.launch import launch, tell_launcher
+from hpcmf.parallel.launchers import launched_tasks
+from hpcmf.parallel.signals import listen
+from hpcmf.parallel.threads import default_to_one_thread
+
+BEGAN_VARIABLE = "HPCMF_BEGAN"
+MOST_LOCAL_WORKERS = 1024
+_IMPORTED = time.monotonic()
+
+Command = Callable[..., None]
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+workers_option = click.option(
+    "--workers",
+    type=click.IntRange(0, MOST_LOCAL_WORKERS),
+    metavar="N",
+    help="Start mpiexec with N workers and a master.",
+)
+
+
+def job_options(command: Command) -> Command:
+    """The arguments of `run` and `design`."""
+    for decorate in (
+        json_option,
+        click.option("--max-time", metavar="T", help="Stop cleanly after such as 90s, 2h or 1-12:00:00."),
+        click.option("--seed", type=int, metavar="S", help="Replaces the file's seed."),
+        click.option("--budget", metavar="B", help='Replaces the file\'s goal: 5000, or "200 core-hours".'),
+        workers_option,
+        click.option(
+            "--dir", "directory", metavar="D", help="Where it is kept. Default: runs/NAME beside FILE."
+        ),
+        click.argument("file"),
+    ):
+        command = decorate(command)
+    return command
+
+
+class Ranks:
+    """Starts the ranks if `workers` asks for them, and then does not return in the process that did.
+
+    A `stoppable` command takes stop signals as requests, from before any heavy import.
+
+    Attributes:
+        comm: None for this process alone.
+        began: when the command was given, by `time.monotonic`.
+    """
+
+    def __init__(self, workers: int | None, as_json: bool, stoppable: bool = True) -> None:
+        if stoppable:
+            listen()
+        default_to_one_thread()
+        launched = BEGAN_VARIABLE in os.environ
+        if workers and not launched:
+            if launched_tasks() != 1:
+                raise InputError("The launcher has started the ranks already. Leave --workers out.")
+            os.environ[BEGAN_VARIABLE] = repr(_IMPORTED)
+            sys.exit(launch(workers + 1, sys.argv[1:]))
+        self.began = min(float(os.environ.pop(BEGAN_VARIABLE, _IMPORTED)), _IMPORTED)
+        self._as_json, self._output = as_json, _own_stdout() if as_json else sys.stdout
+        from hpcmf.parallel.world import world
+
+        self.comm = world()
+        if launched and self.comm is None:
+            raise InputError(
+                "mpiexec started ranks that mpi4py cannot join. Both must come from the same MPI."
+            )
+        if stoppable:
+            listen()
+        self.leads = self.comm is None or self.comm.rank == 0
+
+    def show(self, data: Any, text: str) -> None:
+        if self.leads:
+            print(json.dumps(data, indent=2) if self._as_json else text, file=self._output, flush=True)
+
+    def exit(self, status: int) -> NoReturn:
+        if self.leads:
+            tell_launcher(status)
+        sys.exit(status)
+
+
+def _own_stdout() -> TextIO:
+    """Whatever the models print goes to stderr from now on, so that stdout holds the JSON alone."""
+    sys.stdout.flush()
+    output = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return output

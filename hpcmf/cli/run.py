@@ -1,0 +1,60 @@
+"""`hpcmf run`"""
+
+from typing import Any
+
+import click
+
+from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
+
+
+@click.command()
+@job_options
+@click.option(
+    "--tolerance", metavar="T", multiple=True, help="Replaces the file's goal: 0.01, 1%, 0.001sd or OUTPUT=T."
+)
+@click.option("--method", metavar="M", help="mlblue, acv-is, mfmc, mfmc-gruber, mlmc or mc.")
+@click.option("--plan-only", is_flag=True, help="Stop after the pilot and print the plan.")
+def command(
+    file: str, directory: str | None, workers: int | None, as_json: bool, plan_only: bool, **overrides: Any
+) -> None:
+    """Run, resume or extend a campaign.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 75 stopped early and resumable.
+
+    \b
+    Examples:
+      hpcmf run campaign.toml --workers 8
+      srun --mpi=pmi2 hpcmf run campaign.toml --max-time 11h50m
+      hpcmf run campaign.toml --tolerance 0.5% --plan-only
+    """
+    ranks = Ranks(workers, as_json)
+    from hpcmf.campaign.conduct import Venue
+    from hpcmf.campaign.file import read_campaign
+    from hpcmf.campaign.result import Result
+    from hpcmf.campaign.running import run_campaign
+    from hpcmf.campaign.settings import Settings
+    from hpcmf.files.statistics_options import tolerance_from
+    from hpcmf.parallel.world import together
+
+    def read() -> tuple[Any, Settings, Any]:
+        campaign = read_campaign(file)
+        if campaign.command != "run":
+            raise InputError(f"{file} describes a sequential design. Run it with `hpcmf design`.")
+        settings = campaign.checked(
+            Settings, **overrides | {"tolerance": tolerance_from(overrides["tolerance"])}
+        )
+        return campaign, settings, campaign.problem()
+
+    campaign, settings, problem = together(ranks.comm, read)
+    venue = Venue(directory or campaign.directory, ranks.comm, campaign.path, ranks.began)
+    try:
+        result = run_campaign(problem, settings, venue, plan_only, progress=True)
+    except HpcmfError as error:
+        if as_json and error.summary is not None:
+            ranks.show(Result(error.summary, None).to_dict(), "")
+        raise
+    summary = result.to_dict()
+    ending = "Run the same command to go on." if result.state == "stopped" and not plan_only else ""
+    ranks.show(summary, f"{result}\n\nSaved in {venue.directory}. {ending}".strip())
+    ranks.exit(0 if result.state == "complete" or "plan" in summary else STOPPED_STATUS)

@@ -1,0 +1,139 @@
+"""The writer's view of a campaign directory."""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hpcmf.errors import HpcmfError, InputError
+from hpcmf.models.batch import Batch, Failure
+from hpcmf.store import paths
+from hpcmf.store.archive import MAX_FAILURE_RECORDS, Archive
+from hpcmf.store.atomic import UNFINISHED, cannot_write, sync_directory, write_json
+from hpcmf.store.claim import Claim
+from hpcmf.store.committer import Committer
+from hpcmf.store.reading import read_document
+from hpcmf.store.repair import verified_segments
+from hpcmf.store.segment import Damaged, Segment
+from hpcmf.store.views import add_views
+from hpcmf.store.writing import FORMAT_VERSION
+
+
+class DirectoryStore:
+    """Nothing that a reader sees changes until `save_record` is first called.
+
+    Attributes:
+        record: what defines the campaign, and its plans; empty for a new one.
+        earlier: the samples of earlier jobs.
+        final: the status of a campaign that is finished and intact.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.directory: Path | None = directory
+        self._path = directory
+        if directory.exists() and not directory.is_dir():
+            raise InputError(f"{directory} is a file. Give a directory for the campaign.")
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            self._claim = Claim(directory)
+        except (PermissionError, NotADirectoryError) as error:
+            raise InputError(f"Cannot write to {directory}: {error.strerror}. Choose another.") from None
+        except OSError as error:
+            raise cannot_write(directory, error) from None
+        self._committer: Committer | None = None
+        self.earlier = Archive()
+        try:
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        record, self.final = read_document(self._path / paths.RECORD), None
+        if record is None and (self._path / paths.RESULTS).exists():
+            with suppress(Damaged):
+                results = Segment(self._path / paths.RESULTS)
+                results.close()
+                record, self.final = results.documents["campaign"], results.documents["status"]
+        if record is None and paths.segments(self._path):
+            raise InputError(
+                f"{self._path} has samples but no {paths.RECORD}, which says what they are samples of. "
+                "Restore it, or choose another directory."
+            )
+        self.record: dict[str, Any] = record or {}
+        (self._path / paths.SEGMENTS).mkdir(exist_ok=True)
+        for folder in (self._path, self._path / paths.SEGMENTS):
+            for leftover in folder.glob(f".*{UNFINISHED}"):
+                leftover.unlink(missing_ok=True)
+        segments, notes = verified_segments(self._path)
+        self.earlier = Archive(segments)
+        self._failures = len(self.earlier.failures)
+        if notes:
+            self.final, self.record["damage"] = None, self.record.get("damage", []) + notes
+            if record is not None:
+                self.save_record()
+
+    def save_record(self) -> None:
+        self._claim.confirm()
+        self.final, self.record["format_version"] = None, FORMAT_VERSION
+        write_json(self._path / paths.RECORD, self.record)
+
+    def add(self, batch: Batch) -> None:
+        self._failures += len(batch.failures)
+        self._writer().add(batch, batch.failures if self._failures <= MAX_FAILURE_RECORDS else ())
+
+    def add_failure(self, failure: Failure) -> None:
+        self._writer().add(None, (failure,))
+
+    def publish(self, status: dict[str, Any]) -> None:
+        self._writer().publish(status)
+
+    def check(self) -> None:
+        if self._committer is not None:
+            self._committer.check()
+
+    def commit(self) -> None:
+        if self._committer is not None:
+            self._committer.commit()
+
+    def finish(self, status: dict[str, Any]) -> None:
+        """Replace everything by one self-contained file."""
+        self._stop_writing()
+        self._claim.confirm()
+        self.earlier.close()
+        self.record["format_version"] = FORMAT_VERSION
+        documents = {"campaign": self.record, "status": status}
+        try:
+            with Archive([Segment(path) for path in paths.sample_files(self._path)]) as everything:
+                views = partial(add_views, record=self.record, status=status)
+                everything.write(self._path / paths.RESULTS, documents, views)
+        except Damaged as error:
+            raise HpcmfError(
+                f"A file in {self._path} is damaged ({error}). Run the same command again."
+            ) from None
+        # The record goes last: while it is there, the campaign counts as unfinished.
+        for path in (*paths.segments(self._path), self._path / paths.STATUS, self._path / paths.RECORD):
+            path.unlink(missing_ok=True)
+        sync_directory(self._path)
+
+    def close(self) -> None:
+        try:
+            self._stop_writing()
+        finally:
+            self.earlier.close()
+            if self._claim.held():
+                with suppress(OSError):
+                    (self._path / paths.SEGMENTS).rmdir()
+            self._claim.release()
+
+    def _writer(self) -> Committer:
+        if self._committer is None:
+            self.save_record()
+            self._committer = Committer(self._path, self._claim.confirm)
+        return self._committer
+
+    def _stop_writing(self) -> None:
+        committer, self._committer = self._committer, None
+        if committer is not None:
+            committer.close()
+            committer.commit()

@@ -1,0 +1,128 @@
+"""Reading a campaign directory, which is safe while a job writes to it."""
+
+import json
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpcmf.errors import HpcmfError, InputError
+from hpcmf.store import paths
+from hpcmf.store.archive import Archive
+from hpcmf.store.claim import is_claimed
+from hpcmf.store.records import decoded
+from hpcmf.store.segment import Damaged, Segment, check_version
+
+Directory = str | os.PathLike[str]
+Read = TypeVar("Read")
+
+
+class Stored:
+    """A campaign or a design on disk.
+
+    Attributes:
+        record: what defines it, and the plans made so far.
+        status: the estimates and progress last published; empty before the first.
+        finished: `results.h5` holds all there is.
+    """
+
+    def __init__(self, directory: Directory) -> None:
+        self.directory = Path(directory)
+        self.record, self.status, self.finished = _steadily(self._documents)
+        if self.status.get("state") == "running" and not is_claimed(self.directory):
+            # The job may have ended in good order since the first look.
+            self.record, self.status, self.finished = _steadily(self._documents)
+            if self.status.get("state") == "running":
+                self.status["state"] = "stopped"
+
+    @property
+    def kind(self) -> str:
+        return self.record["kind"]
+
+    def recall(self, key: str, default: Any = None) -> Any:
+        return decoded(self.record.get(key, default))
+
+    def archive(self, share: tuple[int, int] = (0, 1)) -> Archive:
+        """The samples; close it after use. Rank `r` of `n` gives `share=(r, n)` and verifies that part."""
+        return _steadily(lambda: self._archive(share))
+
+    def _archive(self, share: tuple[int, int]) -> Archive:
+        with ExitStack() as undo:
+            files, segments = paths.sample_files(self.directory), []
+            for path in files:
+                segments.append(segment := _opened(path))
+                undo.callback(segment.close)
+            if not set(paths.sample_files(self.directory)) >= set(files):
+                raise FileNotFoundError
+            for segment in segments:
+                if not segment.intact(slice(share[0], None, share[1])).all():
+                    raise _damaged(segment.path)
+            undo.pop_all()
+        return Archive(segments)
+
+    def _documents(self) -> tuple[dict[str, Any], dict[str, Any], bool]:
+        record, status = read_document(self.directory / paths.RECORD), _status(self.directory)
+        if record is not None:
+            return record, status or {"state": "running"}, False
+        if not (self.directory / paths.RESULTS).is_file():
+            raise InputError(
+                f"There is no campaign in {self.directory}. Give the directory that a run wrote."
+            )
+        results = _opened(self.directory / paths.RESULTS)
+        results.close()
+        return results.documents["campaign"], results.documents["status"], True
+
+
+def read_document(path: Path) -> dict[str, Any] | None:
+    try:
+        document = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError:
+        document = None
+    if not isinstance(document, dict) or "format_version" not in document:
+        raise InputError(f"{path} is damaged, or is not hpcmf's. Restore it, or choose another directory.")
+    check_version(document["format_version"], path)
+    return document
+
+
+def stored_statistics(directory: Directory) -> dict[str, Any]:
+    """The costs and covariances that a campaign has measured, in the form of a statistics file."""
+    statistics = Stored(directory).status.get("statistics")
+    if statistics is None:
+        raise InputError(f"{directory} has no statistics yet. Let a campaign finish its pilot there first.")
+    return statistics
+
+
+def _status(directory: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads((directory / paths.STATUS).read_bytes())
+    except (OSError, ValueError):  # it is not synced, so a power cut may leave it empty
+        return None
+
+
+def _opened(path: Path) -> Segment:
+    try:
+        return Segment(path)
+    except Damaged:
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> HpcmfError:
+    return HpcmfError(
+        f"{path} is damaged. Run the campaign again: it computes what was lost and keeps the rest."
+    )
+
+
+def _steadily(read: Callable[[], Read]) -> Read:
+    """A running job may remove a file between our listing and our opening it."""
+    for attempt in range(50):
+        try:
+            return read()
+        except FileNotFoundError:
+            time.sleep(0.01 * attempt)
+        except PermissionError as error:
+            raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    return read()
