@@ -1,0 +1,33 @@
+"""`hpcmf report`"""
+
+import json
+
+import click
+
+from hpcmf.cli.ranks import json_option
+
+
+@click.command()
+@click.argument("directory", metavar="D")
+@click.option("--output", "-o", metavar="FILE", help="Where the page goes. Default: D/report.html.")
+@click.option(
+    "--figures",
+    "formats",
+    type=click.Choice(["png", "pdf"], case_sensitive=False),
+    multiple=True,
+    help="Also write each figure beside the page. It may be given twice.",
+)
+@json_option
+def command(directory: str, output: str | None, formats: tuple[str, ...], as_json: bool) -> None:
+    """Write a campaign or a design as one HTML page. It is safe while the job runs.
+
+    \b
+    Examples:
+      hpcmf report runs/wing
+      hpcmf report runs/wing --output wing.html --figures pdf
+    """
+    from hpcmf.report.writing import write_report
+
+    written = write_report(directory, output, formats)
+    text = "\n".join(f"Wrote {path}" for path in [written["file"], *written["figures"]])
+    click.echo(json.dumps(written, indent=2) if as_json else text)
