@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hpcmf.sequential.emulator import Emulator
 from hpcmf.sequential.factor import JITTERS
@@ -12,9 +13,14 @@ from hpcmf.sequential.space import Measure
 
 _SURPRISE = 4.0  # standard deviations
 _RESOLVING_POINTS = 10
+_GAP_POINTS = 1024
+_NOTICEABLE = 0.02  # of the probability
 
 
-def cautions(frame: Frame, measure: Measure, runs: Sequence[Run], emulator: Emulator | None) -> list[str]:
+def cautions(
+    frame: Frame, measure: Measure, runs: Sequence[Run], emulator: Emulator | None, initial: int
+) -> list[str]:
+    """The first `initial` runs are the initial design."""
     failed = [run for run in runs if run.failed]
     found = []
     if failed:
@@ -25,6 +31,7 @@ def cautions(frame: Frame, measure: Measure, runs: Sequence[Run], emulator: Emul
         )
     if emulator is not None:
         found += [*_of_the_fit(frame, emulator), *_of_the_probability(measure, emulator)]
+        found += _of_the_coverage(frame, measure, runs, initial)
     return found
 
 
@@ -51,6 +58,21 @@ def _of_the_fit(frame: Frame, emulator: Emulator) -> Iterator[str]:
         yield f"The runs' covariance was singular, so {posterior.jitter:g} of each variance was added."
 
 
+def _of_the_coverage(frame: Frame, measure: Measure, runs: Sequence[Run], initial: int) -> Iterator[str]:
+    """A process fitted to very few points can be sure of a wrong answer, and then never looks there."""
+    first, made = (frame.sites_of([run for run in part if not run.failed]) for part in (runs[:initial], runs))
+    count, wanted = len(np.unique(first[:, :-1], axis=0)), 2 * (len(frame.columns) + 2)
+    if count >= wanted:
+        return
+    targets = frame.sites(measure.points[:_GAP_POINTS], frame.reference)[:, :-1]
+    before, after = (KDTree(sites[:, :-1]).query(targets)[0].max() for sites in (first, made))
+    if after > before / 2:
+        yield (
+            f"The initial design had only {count} distinct points and its gaps remain, so a whole region may "
+            f"have been missed. Give `initial` at least {wanted} runs of the cheapest model."
+        )
+
+
 def _of_the_probability(measure: Measure, emulator: Emulator) -> Iterator[str]:
     if emulator.probability is None:
         return
@@ -59,4 +81,10 @@ def _of_the_probability(measure: Measure, emulator: Emulator) -> Iterator[str]:
         yield (
             f"The probability is too near {emulator.probability:.0f} for {len(measure.weights)} integration "
             "points to resolve. Raise `integration_points`, or give a weighted `measure` for the tail."
+        )
+    elif emulator.integration_error > max(emulator.uncertainty**0.5, _NOTICEABLE * rarer):
+        yield (
+            f"Integrating over {len(measure.weights)} points adds an error of up to about "
+            f"{emulator.integration_error:.1g} to the probability, more than the runs leave. "
+            "Raise `integration_points`."
         )

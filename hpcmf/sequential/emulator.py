@@ -12,6 +12,7 @@ from hpcmf.sequential.frame import Frame
 from hpcmf.sequential.goals import Emulation, Exceedance, Goal
 from hpcmf.sequential.posterior import Posterior
 from hpcmf.sequential.runs import Run
+from hpcmf.sequential.scaling import Scaling
 from hpcmf.sequential.space import Measure
 
 _SAME_SITE = 1e-9
@@ -21,20 +22,20 @@ _SETTLED = 1e-12  # an uncertainty of exceedance below this gives a design nothi
 
 @dataclass(frozen=True)
 class Parameters:
-    """Outputs are modelled as `centre + scale` times a process with the whitened parameters `mode`."""
+    """A process's whitened parameters, and the scaling of the outputs that they were fitted to."""
 
-    centre: float
-    scale: float
+    scaling: Scaling
     mode: Floats
 
 
-def observations(frame: Frame, runs: Sequence[Run]) -> tuple[Floats, Floats, float]:
-    """The good runs' sites and values, and the largest disagreement between deterministic repeats.
+def observations(frame: Frame, runs: Sequence[Run], scaling: Scaling) -> tuple[Floats, Floats, float]:
+    """The good runs' sites and scaled values, and the largest disagreement between deterministic repeats.
 
     Such repeats are merged: they would count as evidence of a vanishing variance, or of an unbounded one.
     """
     good = [run for run in runs if not run.failed]
-    sites, values = frame.sites_of(good), np.array([run.value for run in good])
+    sites = frame.sites_of(good)
+    values = scaling.standard(np.array([run.value for run in good]), frame.levels_of(good))
     noisy = frame.prior.kernel.noise_weights(sites[:, -1]).any(axis=1)
     first = np.arange(len(good))
     for earlier, later in sorted(KDTree(sites).query_pairs(_SAME_SITE, p=np.inf)):
@@ -50,26 +51,27 @@ class Emulator:
 
     def __init__(self, frame: Frame, runs: Sequence[Run], parameters: Parameters, measure: Measure) -> None:
         self._frame, self._measure = frame, measure
-        self._centre, self._scale = parameters.centre, parameters.scale
-        sites, values, disagreement = observations(frame, runs)
-        self.disagreement = disagreement / self._scale
-        process = frame.prior.process(parameters.mode)
-        self.posterior = Posterior(process, sites, (values - self._centre) / self._scale)
+        scaling, level = parameters.scaling, frame.level_index(frame.reference)
+        self._centre, self._scale = scaling.centres[level], scaling.scales[level]
+        sites, values, self.disagreement = observations(frame, runs, scaling)
+        self.posterior = Posterior(frame.prior.process(parameters.mode), sites, values)
         self._targets = frame.sites(measure.points, frame.reference)
         mean, variance, noise = self.posterior.moments(self._targets)
         self.goal: Goal = Emulation()
         units = self._scale**2  # of the uncertainty, in those of the goal
         self.probability: float | None = None
+        self.integration_error = 0.0
         if frame.threshold is not None:
             self.goal, units = Exceedance((frame.threshold - self._centre) / self._scale), 1.0
             chances = self.goal.probability(mean, variance + noise)
-            self.probability = float(chances @ measure.weights)
+            self.probability = min(float(chances @ measure.weights), 1.0)
+            self.integration_error = measure.error(chances)
         self._shares = local_uncertainty(self.goal, mean, variance, noise) * measure.weights
         self.uncertainty = float(self._shares.sum() * units)
 
-    def moments(self, points: Floats, fidelity: float) -> tuple[Floats, Floats, Floats]:
+    def moments(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """The posterior mean and variance of the simulator's mean, and the noise variance."""
-        mean, variance, noise = self.posterior.moments(self._frame.sites(points, fidelity))
+        mean, variance, noise = self.posterior.moments(self._frame.sites(points, self._frame.reference))
         return self._centre + self._scale * mean, self._scale**2 * variance, self._scale**2 * noise
 
     @property

@@ -12,6 +12,8 @@ from hpcmf.sequential.ladder import Level
 from hpcmf.sequential.process import Prior
 from hpcmf.sequential.runs import Run
 
+_CONTINUOUS_CHOICES = 8
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -30,6 +32,13 @@ class Frame:
     @cached_property
     def fidelities(self) -> Floats:
         return np.array([level.fidelity for level in self.levels])
+
+    @cached_property
+    def choices(self) -> Floats:
+        """The fidelities at which candidates are scored."""
+        if self.fidelity_input is None:
+            return self.fidelities
+        return np.geomspace(self.fidelities[0], self.fidelities[-1], _CONTINUOUS_CHOICES)
 
     @cached_property
     def columns(self) -> list[int]:
@@ -57,6 +66,9 @@ class Frame:
     def level_index(self, fidelity: Floats | float) -> np.ndarray:
         """The nearest level."""
         return np.rint(np.interp(fidelity, self.fidelities, np.arange(len(self.levels)))).astype(int)
+
+    def levels_of(self, runs: Sequence[Run]) -> np.ndarray:
+        return self.level_index(self.sites_of(runs)[:, -1])
 
     def run(self, index: int, point: Floats, fidelity: float) -> Run:
         """The run to make at this point and fidelity."""

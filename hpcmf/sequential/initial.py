@@ -1,12 +1,10 @@
-"""The initial design: nested Latin hypercubes, or runs that the user has already made."""
+"""The initial design: how many runs each level gets, and where."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from hpcmf.errors import InputError, unknown_name
-from hpcmf.files.tables import read_table
 from hpcmf.sequential.frame import Frame
 from hpcmf.sequential.hypercubes import nested_hypercube
 from hpcmf.sequential.runs import Run
@@ -67,29 +65,3 @@ def hypercube_runs(frame: Frame, space: Space, sizes: Sequence[int], rng: np.ran
     # Discrete inputs can bring different points of the cube together; only noise is worth a repeat.
     noisy = {level.model for level in frame.levels if level.noisy}
     return list({run.index if run.model in noisy else (run.model, run.inputs): run for run in runs}.values())
-
-
-def earlier_runs(frame: Frame, path: Path) -> list[Run]:
-    """A table with the inputs, the output (blank for a failed run), `model` and perhaps `seconds`."""
-    table = read_table(path)
-    names = list(dict.fromkeys(level.model for level in frame.levels))
-    count = len(table.rows)
-    models = names * count if len(names) == 1 and "model" not in table else table.column("model")
-    points = np.column_stack([table.numbers(name) for name in frame.inputs])
-    values = table.numbers(frame.output, allow_missing=True)
-    timed = "seconds" in table and "seconds" not in (*frame.inputs, frame.output)
-    seconds = table.numbers("seconds", allow_missing=True) if timed else np.full(count, np.nan)
-    runs = []
-    for row, line in enumerate(table.lines):
-        if models[row] not in names:
-            raise InputError(f"{path}, line {line}: {unknown_name('model', models[row], names)}")
-        error = f"No output in line {line} of the earlier runs." if np.isnan(values[row]) else ""
-        inputs = tuple(points[row].tolist())
-        runs.append(Run(row - count, models[row], inputs, float(values[row]), float(seconds[row]), error))
-    if sum(not run.failed for run in runs) < 2:
-        raise InputError(f"{path} needs at least 2 runs with a value for {frame.output!r}.")
-    if (seconds < 0).any() or (frame.fidelity_input and (frame.sites_of(runs)[:, -1] <= 0).any()):
-        raise InputError(f"{path} has a negative run time or a fidelity that is not positive. Correct it.")
-    if frame.levels[0].cost is None and not (seconds[~np.isnan(values)] > 0).any():
-        raise InputError(f"The models declare no costs, so {path} needs run times in a column 'seconds'.")
-    return runs

@@ -30,7 +30,7 @@ def as_points(frame: Frame, given: ArrayLike, what: str) -> Floats:
 
 def weighted_points(frame: Frame, settings: DesignSettings) -> tuple[Floats, Floats]:
     given, weights = settings.measure, settings.weights
-    if isinstance(given, str | os.PathLike):
+    if isinstance(given, os.PathLike):
         table = read_table(given)
         names = [frame.inputs[column] for column in frame.columns]
         zeros = np.zeros(len(table.rows))

@@ -1,9 +1,9 @@
 """What a design has found, at its end or on the way."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,19 +16,12 @@ from hpcmf.sequential.emulator import Emulator
 from hpcmf.sequential.frame import Frame
 from hpcmf.sequential.goals import Exceedance
 from hpcmf.sequential.measures import as_points
-from hpcmf.sequential.planner import Step
+from hpcmf.sequential.pareto import Option, pareto_front
 from hpcmf.sequential.runs import Run
 from hpcmf.sequential.space import Measure
+from hpcmf.sequential.steps import Step
 from hpcmf.sequential.study import SLACK
-
-
-class Option(NamedTuple):
-    """A possible next run, its cost and the uncertainty expected after it."""
-
-    model: str
-    inputs: tuple[float, ...]
-    cost: float
-    uncertainty: float
+from hpcmf.sequential.summary import summary
 
 
 class DesignResult:
@@ -37,22 +30,28 @@ class DesignResult:
     Attributes:
         state: "complete", "running", "stopped" or "failed".
         probability: that a run exceeds the threshold, integrated over the measure; None with no threshold.
-        uncertainty: the integrated posterior variance H of the chance of exceedance, so that √H bounds the
-            standard deviation of `probability`. With no threshold, that of the output's mean.
+        uncertainty: the integrated posterior variance H of the chance of exceedance.
+            With no threshold, that of the output's mean.
         runs: every run in the order they finished, each with `model`, `inputs`, `value`, `seconds`, `error`.
         history: `count`, `cost`, `uncertainty` and `probability` after the initial design and each later run.
+        measure: the `points` and `weights` that `probability` and `uncertainty` are integrated over.
+        frame: the `levels` from the finest down, and the `centres` and `spans` of the inputs.
     """
 
     def __init__(
         self,
-        state: str,
+        status: Mapping[str, Any],
         budget: float,
         frame: Frame,
         measure: Measure,
         runs: Sequence[Run],
         history: Sequence[Step],
+        notes: Sequence[str] = (),
+        emulator: Emulator | None = None,
     ) -> None:
-        self.state, self.budget, self.frame, self.measure = state, budget, frame, measure
+        self._notes, self._fitted = list(notes), emulator
+        self._why = {key: status[key] for key in ("stopped_by", "error") if key in status}
+        self.state, self.budget, self.frame, self.measure = status["state"], budget, frame, measure
         self.runs, self.history = list(runs), list(history)
         self.inputs, self.output, self.threshold = tuple(frame.inputs), frame.output, frame.threshold
         self.probability = history[-1].probability if history else None
@@ -65,6 +64,13 @@ class DesignResult:
     def __repr__(self) -> str:
         figures = {key: getattr(self, key) for key in ("state", "probability", "uncertainty", "cost")}
         return f"DesignResult({', '.join(f'{key}={value!r}' for key, value in figures.items())})"
+
+    def __str__(self) -> str:
+        return summary(self.to_dict())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fitted process is large and quick to rebuild, so it is not sent to every rank."""
+        return vars(self) | {"_fitted": None}
 
     def exceedance(self, points: ArrayLike, threshold: float | None = None) -> Floats:
         """The posterior probability, at each row of inputs, that a run exceeds the threshold."""
@@ -87,41 +93,38 @@ class DesignResult:
                 f"There was no estimate at a cost of {cost}: the initial design had not finished."
             )
         runs = self.runs[: history[-1].count]
-        return DesignResult("running", self.budget, self.frame, self.measure, runs, history)
+        return DesignResult({"state": "running"}, self.budget, self.frame, self.measure, runs, history)
 
     def pareto(self) -> list[Option]:
         """The next runs that no cheaper one matches in expected uncertainty, from the cheapest up."""
-        emulator, frame = self._emulator, self.frame
-        criterion, doubtful = emulator.criterion(None, np.random.default_rng(0))
-        points = np.tile(doubtful.points, (len(frame.levels), 1))
-        sites = frame.sites(points, frame.fidelities.repeat(len(doubtful.points)))
-        costs, gains = Costs(frame, self.runs).at(sites), criterion.gains(sites)
-        shares_left = 1 - gains / max(criterion.uncertainty, 1e-300)
-        front: list[Option] = []
-        for row in np.lexsort((shares_left, costs)):
-            uncertainty = float(max(shares_left[row], 0) * emulator.uncertainty)
-            if not front or uncertainty < front[-1].uncertainty:
-                run = frame.run(0, points[row], sites[row, -1])
-                front.append(Option(run.model, run.inputs, float(costs[row]), uncertainty))
-        return front
+        return pareto_front(self.frame, self.runs, self._emulator())
+
+    @property
+    def deviation(self) -> float | None:
+        """A bound on the standard deviation of `probability`: √H, and the error of the integration."""
+        if self.probability is None or self.uncertainty is None:
+            return None
+        return (self.uncertainty + self._emulator().integration_error ** 2) ** 0.5
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the estimates."""
-        return cautions(self.frame, self.measure, self.runs, self._emulator if self.history else None)
+        emulator, initial = (self._emulator(), self.history[0].count) if self.history else (None, 0)
+        return self._notes + cautions(self.frame, self.measure, self.runs, emulator, initial)
 
-    def as_json(self) -> dict[str, Any]:
-        keys = "state output threshold probability uncertainty cost budget evaluations failed warnings"
-        return {key: getattr(self, key) for key in keys.split()}
+    def to_dict(self) -> dict[str, Any]:
+        keys = (
+            "state output threshold probability deviation uncertainty cost budget evaluations failed warnings"
+        )
+        return {key: getattr(self, key) for key in keys.split()} | {"progress": len(self.runs)} | self._why
 
-    @cached_property
     def _emulator(self) -> Emulator:
         if not self.history:
             raise InputError("There is no estimate until the initial design has finished. Run the design on.")
-        last = self.history[-1]
-        return Emulator(self.frame, self.runs[: last.count], last.parameters, self.measure)
+        if self._fitted is None:
+            last = self.history[-1]
+            self._fitted = Emulator(self.frame, self.runs[: last.count], last.parameters, self.measure)
+        return self._fitted
 
     def _moments(self, points: ArrayLike) -> tuple[Floats, Floats, Floats]:
-        return self._emulator.moments(
-            as_points(self.frame, points, "The array of points"), self.frame.reference
-        )
+        return self._emulator().moments(as_points(self.frame, points, "The array of points"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Run:
-    """`index` counts runs as they are proposed, and is negative for those made before the design began.
+    """`index` counts runs as they are proposed, after any made earlier, and fixes a stochastic model's noise.
 
     A run that has failed, or has not yet finished, has NaN as its `value`. `seconds` are core-seconds.
     """

@@ -3,24 +3,27 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, field_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, field_validator
 
-from hpcmf.files.schema import Section
+from hpcmf.campaign.settings import Budget, RunSettings, parse_budget
+from hpcmf.files.schema import listed
 
 MAX_RUNS = 2000
 MAX_INPUTS = 30
 MAX_INTEGRATION_POINTS = 2**20
 
 
-class DesignSettings(Section):
+class DesignSettings(RunSettings):
     """See docs/sequential-design.md for each option."""
 
-    budget: PositiveFloat | str
+    budget: Annotated[Budget, BeforeValidator(parse_budget)]
     threshold: float | None = None
     output: str | None = None
-    seed: NonNegativeInt = 0
+    retries: Annotated[int, Field(ge=0, le=100)] = (
+        0  # a second attempt at a costly run is for the user to ask for
+    )
     initial: dict[str, NonNegativeInt] | list[NonNegativeInt] | Path | None = None
-    models: Annotated[list[str], Field(min_length=1)] | None = None
+    levels: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)] | None = None
     max_runs: Annotated[int, Field(ge=2, le=MAX_RUNS)] = 500
     reference: NonNegativeFloat | str | None = None
     fidelity: str | None = None
@@ -29,7 +32,9 @@ class DesignSettings(Section):
     smoothness: float = 2.5
     inference: Literal["smc", "map"] = "smc"
     fixed: dict[str, float] = {}
-    measure: Any = None
+    measure: Annotated[
+        Any, BeforeValidator(lambda given: Path(given) if isinstance(given, str) else given)
+    ] = None
     weights: Any = None
     integration_points: Annotated[int, Field(ge=16, le=MAX_INTEGRATION_POINTS)] = 8192
 

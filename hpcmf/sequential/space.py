@@ -1,7 +1,7 @@
 """The inputs as an image of the unit cube, and the measure that uncertainty is integrated over."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,6 +13,7 @@ from hpcmf.models.addresses import Addresses, Purpose
 from hpcmf.models.inputs import Inputs
 
 _POOL = 8192
+_PARTS = 16
 
 
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> Floats:
@@ -22,11 +23,20 @@ def sobol(count: int, dimension: int, rng: np.random.Generator) -> Floats:
 
 @dataclass(frozen=True)
 class Measure:
-    """Weighted points. `unit` holds their places in the unit cube, or NaN for points given by the user."""
+    """Weighted points. `unit` holds their places in the unit cube, or NaN where they have none."""
 
     points: Floats
     weights: Floats
     unit: Floats
+    drawn: bool = False  # the points stand for the inputs' distribution
+
+    def error(self, integrand: Floats) -> float:
+        """A cautious standard error of the integral. The user's own points are the measure, and have none."""
+        if not self.drawn:
+            return 0.0
+        return float(
+            np.std([part.mean() for part in np.array_split(integrand, _PARTS)], ddof=1) / _PARTS**0.5
+        )
 
 
 class Space:
@@ -57,9 +67,10 @@ class Space:
     def distribution(self, count: int, rng: np.random.Generator) -> Measure:
         """The inputs' own distribution, with the fixed ones at their values."""
         if self._inputs.sampler is not None:
-            return self.given(self._inputs.draw(Addresses(0, Purpose.DESIGN, 0, count)), np.ones(count))
+            points = self._inputs.draw(Addresses(0, Purpose.DESIGN, 0, count))
+            return replace(self.given(points, np.ones(count)), drawn=True)
         unit = sobol(count, self.dimension, rng)
-        return Measure(self.in_scenario(unit), np.full(count, 1 / count), unit)
+        return Measure(self.in_scenario(unit), np.full(count, 1 / count), unit, drawn=True)
 
     def given(self, points: Floats, weights: Floats) -> Measure:
         return Measure(self._pinned(points), weights / weights.sum(), np.full(points.shape, np.nan))

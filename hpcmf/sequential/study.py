@@ -11,6 +11,7 @@ from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.problem import Problem
 from hpcmf.sequential import initial
 from hpcmf.sequential.costs import Costs
+from hpcmf.sequential.earlier import earlier_runs
 from hpcmf.sequential.frame import Frame
 from hpcmf.sequential.ladder import Level, continuous_levels, levels_of
 from hpcmf.sequential.measures import weighted_points
@@ -19,7 +20,6 @@ from hpcmf.sequential.settings import MAX_INPUTS, DesignSettings
 from hpcmf.sequential.space import Measure, Space
 
 SLACK = 1 + 1e-9  # lets costs that add up to the budget do so despite rounding
-_CONTINUOUS_CANDIDATES = 8
 
 
 class Draw(IntEnum):
@@ -57,7 +57,7 @@ def study_of(
         raise InputError("`weights` needs the points that they belong to, as `measure`.")
     else:
         measure = space.distribution(settings.integration_points, generator(settings.seed, Draw.MEASURE))
-    earlier = initial.earlier_runs(frame, settings.initial) if isinstance(settings.initial, Path) else []
+    earlier = earlier_runs(frame, settings.initial) if isinstance(settings.initial, Path) else []
     if isinstance(settings.initial, Path):
         sizes = [0] * len(frame.levels)
     elif settings.initial is not None:
@@ -81,6 +81,10 @@ def _frame(problem: Problem, settings: DesignSettings, space: Space) -> Frame:
         raise InputError(f"A design needs a problem with 1 to {MAX_INPUTS} inputs besides its fidelity.")
     output = _output(problem, settings.output)
     if settings.fidelity is not None:
+        if settings.fidelity in settings.fixed:
+            raise InputError(
+                f"The design chooses {settings.fidelity!r}. Move it from `fixed` to `reference`."
+            )
         levels, parametric = continuous_levels(problem, settings, settings.fidelity), True
     elif settings.cost_exponent is not None:
         raise InputError("`cost_exponent` needs `fidelity`, the name of the input that sets the accuracy.")
@@ -120,10 +124,8 @@ def _output(problem: Problem, name: str | None) -> str:
 
 
 def _allowed(frame: Frame, settings: DesignSettings) -> Floats:
-    chosen = [_fidelity_of(name, frame.levels) for name in settings.models or ()]
-    if frame.fidelity_input is not None:
-        return np.geomspace(frame.fidelities[0], frame.fidelities[-1], _CONTINUOUS_CANDIDATES)
-    return np.unique(chosen or frame.fidelities)
+    chosen = [_fidelity_of(name, frame.levels) for name in settings.levels or ()]
+    return np.unique(chosen) if chosen and frame.fidelity_input is None else frame.choices
 
 
 def _fidelity_of(model: str, levels: list[Level]) -> float:

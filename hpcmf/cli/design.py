@@ -1,0 +1,51 @@
+"""`hpcmf design`"""
+
+from typing import Any
+
+import click
+
+from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
+
+
+@click.command()
+@job_options
+def command(file: str, directory: str | None, workers: int | None, as_json: bool, **overrides: Any) -> None:
+    """Run, resume or extend a sequential design.
+
+    It finds where, and how probably, an output exceeds the `threshold` in FILE, from tens or hundreds of
+    runs. Exit status: 0 done, 1 failed, 2 bad input, 75 stopped early and resumable.
+
+    \b
+    Examples:
+      hpcmf design design.toml --workers 4
+      hpcmf design design.toml --budget 40 --json
+    """
+    ranks = Ranks(workers, as_json)
+    from hpcmf.campaign.conduct import Venue
+    from hpcmf.campaign.file import read_campaign
+    from hpcmf.parallel.world import together
+    from hpcmf.sequential.design import run_design
+    from hpcmf.sequential.settings import DesignSettings
+
+    def read() -> tuple[Any, DesignSettings, Any]:
+        source = read_campaign(file)
+        if source.command != "design":
+            raise InputError(
+                f'{file} has no `threshold`. Add one, or command = "design" to build an emulator. '
+                "For a Monte Carlo campaign use `hpcmf run`."
+            )
+        return source, source.checked(DesignSettings, **overrides), source.problem()
+
+    source, settings, problem = together(ranks.comm, read)
+    venue = Venue(directory or source.directory, ranks.comm, source.path, ranks.began)
+    try:
+        result = run_design(problem, settings, venue, progress=True)
+    except HpcmfError as error:
+        if as_json and error.summary is not None:
+            ranks.show(error.summary, "")
+        raise
+    if ranks.leads:
+        ending = "" if result.state == "complete" else " Run the same command to go on."
+        ranks.show(result.to_dict(), f"{result}\n\nSaved in {venue.directory}.{ending}")
+    ranks.exit(0 if result.state == "complete" else STOPPED_STATUS)

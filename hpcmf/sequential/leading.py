@@ -1,0 +1,116 @@
+"""The master's side of a design: keeping every worker busy, and saving each run as it finishes."""
+
+import time
+from contextlib import closing
+
+import numpy as np
+
+from hpcmf.campaign.progress import Progress
+from hpcmf.campaign.session import Session
+from hpcmf.errors import ModelError, Stopped
+from hpcmf.models.addresses import Purpose, stream_of
+from hpcmf.sequential.definition import definition_of, refuse_redefinition
+from hpcmf.sequential.planner import Planner
+from hpcmf.sequential.records import Record, plain
+from hpcmf.sequential.result import DesignResult
+from hpcmf.sequential.runs import Run
+from hpcmf.sequential.study import Study
+
+
+class Leader:
+    def __init__(self, session: Session, study: Study) -> None:
+        self._session, self._study = session, study
+        record = session.store.record
+        if "frame" in record:
+            refuse_redefinition(record, study, session.directory)
+        problem, output = session.problem, study.frame.output
+        columns = [
+            (name, given[output].start if output in given else None)
+            for name, given in zip(problem.model_names, problem.layout.columns, strict=True)
+        ]
+        record.update(definition_of(study), columns=plain(columns), budget=study.budget, notes=session.notes)
+        self._record = Record(record)
+        runs, fit, steps = self._record.progress(session.store.earlier)
+        self._planner = Planner(study, runs[len(study.earlier) :], fit, steps)
+        self._pending: dict[int, Run] = {}
+        self._remembered = len(steps)
+        self._began, self._share_at_start = time.monotonic(), self._share_done()
+
+    def lead(self, show_progress: bool) -> DesignResult:
+        store = self._session.store
+        try:
+            with closing(Progress(show_progress)) as progress:
+                self._session.dispatcher.tick = lambda: self._show(progress) if progress.due() else None
+                self._run()
+            self._planner.assess()
+            self._remember()
+        except Stopped as stop:
+            return self._publish("stopped", stopped_by=str(stop))
+        except ModelError as error:
+            error.summary = self._publish("failed", error=str(error)).to_dict()
+            raise
+        result = self._result("complete")
+        if store.final != result.to_dict():
+            store.finish(result.to_dict())
+        return result
+
+    def _run(self) -> None:
+        session, pending = self._session, self._pending
+        while (started := self._has_room() and self._start_one()) or pending:
+            self._remember()
+            self._publish("running")
+            # Choosing a run takes a while, so all that has finished is saved, and known, before each choice.
+            batches = session.poll() if started and self._has_room() else session.wait()
+            while batches:
+                for batch in batches:
+                    self._planner.runs.append(self._record.run(batch))
+                    del pending[batch.start]
+                batches = session.poll() if pending else []
+            session.store.commit()
+
+    def _start_one(self) -> bool:
+        run = self._planner.propose(list(self._pending.values()))
+        if run is not None:
+            model = self._session.problem.index(run.model)
+            self._session.submit(
+                stream_of((model,), Purpose.DESIGN), model, run.index, np.array([run.inputs])
+            )
+            self._pending[run.index] = run
+        return run is not None
+
+    def _has_room(self) -> bool:
+        problem = self._session.problem
+        ranks = sum(problem.models[problem.index(run.model)].ranks for run in self._pending.values())
+        return ranks < self._session.workers
+
+    def _remember(self) -> None:
+        """The runs that this speaks of are already committed, so a kill cannot leave it ahead of them."""
+        planner = self._planner
+        if len(planner.steps) > self._remembered:
+            order = [run.index for run in planner.runs]
+            self._session.remember(order=order, fit=plain(planner.fit), history=plain(planner.steps))
+            self._remembered = len(planner.steps)
+
+    def _result(self, state: str, **why: str) -> DesignResult:
+        study, planner = self._study, self._planner
+        known = study.frame, study.measure, planner.runs, planner.steps
+        return DesignResult(
+            {"state": state, **why}, study.budget, *known, self._session.notes, planner.emulator
+        )
+
+    def _publish(self, state: str, **why: str) -> DesignResult:
+        result = self._result(state, **why)
+        self._session.store.publish(result.to_dict())
+        return result
+
+    def _show(self, progress: Progress) -> None:
+        result = self._result("running")
+        stage, share = f"{len(result.runs)} runs", self._share_done()
+        if result.probability is not None:
+            stage += f", probability {result.probability:.3g} ± {result.deviation:.2g}"
+        pace = (share - self._share_at_start) / (time.monotonic() - self._began)
+        progress.show(stage, share, (1 - share) / pace if pace > 0 else None)
+
+    def _share_done(self) -> float:
+        result = self._result("running")
+        return min(max(result.cost / result.budget, len(result.runs) / self._study.settings.max_runs), 1)
