@@ -1,18 +1,25 @@
 """The `[slurm]` table of a campaign file."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, PositiveInt, model_validator
 
 from hpcmf.errors import InputError
 from hpcmf.files.durations import Duration, parse_duration
-from hpcmf.files.schema import Section, words
+from hpcmf.files.schema import Section, Text, words
 
 
 def _one_line(text: str) -> str:
     if not text.strip() or not text.isprintable():
         raise InputError(f"{text!r} must be one line of text.")
     return text.strip()
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"[\w.,:@/+-]+", text):
+        raise InputError(f"{text!r} must be one word, without spaces or quotes.")
+    return text
 
 
 def _option(text: str) -> str:
@@ -32,7 +39,8 @@ def _lines(given: Any) -> Any:
     return given.strip().splitlines() if isinstance(given, str) else given
 
 
-Line = Annotated[str, AfterValidator(_one_line)]
+Line = Annotated[Text, AfterValidator(_one_line)]
+Word = Annotated[Line, AfterValidator(_word)]
 
 
 class SlurmSettings(Section):
@@ -42,14 +50,14 @@ class SlurmSettings(Section):
     nodes: PositiveInt | None = None
     tasks: PositiveInt | None = None
     tasks_per_node: PositiveInt | None = None
-    partition: Line | None = None
-    account: Line | None = None
+    partition: Word | None = None
+    account: Word | None = None
     options: Annotated[tuple[Annotated[Line, AfterValidator(_option)], ...], BeforeValidator(_lines)] = ()
     setup: Annotated[tuple[str, ...], BeforeValidator(_lines)] = ()
     launcher: Annotated[tuple[Line, ...], BeforeValidator(words)] = ("srun",)
-    mpi: Line | None = None
+    mpi: Word | None = None
     margin: Duration | None = None
-    chain: Literal["requeue", "resubmit", "none"] = "requeue"
+    chain: Literal["requeue", "resubmit"] = "requeue"
     max_jobs: PositiveInt = 100
 
     @model_validator(mode="after")
@@ -65,3 +73,12 @@ class SlurmSettings(Section):
         if self.mpi is not None and not self.launcher[0].endswith("srun"):
             raise InputError("`mpi` is srun's --mpi flag. Leave it out with another launcher.")
         return self
+
+    @property
+    def ranks(self) -> int:
+        return self.tasks or (self.nodes or 1) * (self.tasks_per_node or 1)
+
+    @property
+    def margin_seconds(self) -> float:
+        """How long before the time limit work stops, leaving time to save and to queue the next job."""
+        return self.margin or min(max(self.time / 20, 60), 600, self.time / 3)

@@ -1,0 +1,22 @@
+"""What `check` and `submit` need of a file, which may describe a campaign or a design."""
+
+from hpcmf.campaign.file import CampaignFile
+from hpcmf.campaign.settings import Settings
+from hpcmf.models.problem import Problem
+from hpcmf.sequential.settings import DesignSettings
+
+
+def settings_of(campaign: CampaignFile) -> Settings | DesignSettings:
+    return campaign.checked(DesignSettings) if campaign.command == "design" else campaign.settings
+
+
+def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list[int]:
+    """Raises whatever a run would find wrong with the settings before its first evaluation."""
+    from hpcmf.campaign.brief import brief_of
+    from hpcmf.campaign.costs import amount_of
+    from hpcmf.sequential.study import study_of
+
+    if isinstance(settings, Settings):
+        return list(brief_of(problem, settings).usable)
+    study_of(problem, settings, amount_of(settings.budget, problem))
+    return list(range(len(problem.models)))

@@ -1,0 +1,175 @@
+"""Campaigns as jobs of real SLURM daemons. They run side by side, and each test awaits its own."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+from cluster.daemons import private_cluster
+from external.declaring import eventually
+from external.invoking import BIN, hpcmf, hpcmf_json
+
+JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
+AWKWARD = """étude "1" d'été $HOME `id` 50%j #2"""
+
+# The fine model sleeps through more than one job's time, unless the set-up line that says so is missing.
+MODELS = """
+import os, pathlib, signal, time
+from scipy import stats
+import hpcmf
+
+def fine(x):
+    time.sleep(float(os.environ.get("NAP", 0)))
+    with open("calls", "a") as calls:
+        count = calls.tell()
+        calls.write(".")
+    if count >= 15 and (accident := os.environ.get("ACCIDENT")):
+        if accident == "raise":
+            raise RuntimeError("the mesh is tangled")
+        if not os.path.exists("maps"):
+            pathlib.Path("maps").write_text(pathlib.Path("/proc/self/maps").read_text())
+            os.kill(os.getpid(), signal.SIGKILL)
+    return x[0] + 0.3 * x[0] ** 2
+
+models = [hpcmf.Model("fine", fine, 10), hpcmf.Model("coarse", lambda x: x[0], 1)]
+problem = hpcmf.Problem({"x": stats.norm(0, 1)}, ["y"], models)
+"""
+CAMPAIGN = """
+problem = "models.py:problem"
+budget = 800
+seed = 1
+pilot = 10
+
+[slurm]
+tasks = {tasks}
+time = "{time}"
+margin = "40s"
+partition = "test"
+setup = {setup}
+{more}
+"""
+# A job has 20 s to work, and the fine evaluations alone take longer.
+CASES = {
+    "requeue": {"setup": ["export NAP=1.1"], "tasks": 3},
+    "resubmit": {"setup": ["export NAP=0.55"], "more": 'launcher = "mpiexec"\nchain = "resubmit"'},
+    "killed": {"setup": ["export NAP=0.25 ACCIDENT=kill"], "time": "3m"},
+    "failing": {"setup": ["export ACCIDENT=raise"], "time": "3m"},
+    "too slow": {"setup": ["export NAP=100"], "time": "46s"},
+    "no mpi flag": {"more": "", "time": "3m"},
+    "bad \\ set-up": {"setup": ["source no-such-file", "true"]},
+}
+SCRIPTS = {"one-node.sh": 0, "many-nodes.sh": 0, "chain.sh": 0.55}
+SHORT_OF_TIME = ("requeue", "chain.sh", "resubmit")
+
+
+def write_campaign(folder, setup=(), tasks=2, time="1m", more='mpi = "pmi2"'):
+    folder.mkdir(parents=True)
+    (folder / "models.py").write_text(MODELS)
+    text = CAMPAIGN.format(setup=json.dumps(setup), tasks=tasks, time=time, more=more)
+    (folder / f"{AWKWARD}.toml").write_text(text)
+    return folder / f"{AWKWARD}.toml"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with private_cluster() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    return tmp_path_factory.mktemp("jobs") / AWKWARD
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(root):
+    return hpcmf_json("run", write_campaign(root / "uninterrupted"), cwd=root)
+
+
+@pytest.fixture(scope="module")
+def log_of(cluster, root, uninterrupted):
+    jobs = {}
+
+    def submit(name):
+        file = write_campaign(root / name, **CASES.get(name, {}))
+        if name in CASES:
+            jobs[name] = hpcmf_json(
+                "submit", file.relative_to(root), cwd=root, environment=cluster.environment
+            )
+            return
+        jobs[name] = {"name": name, "log": root.with_name(f"{name}.log")}
+        options = ["--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--time=3", f"--job-name={name}"]
+        options += [f"--output={jobs[name]['log']}"]
+        options += [f"--export=ALL,NAP={SCRIPTS[name]},PATH={BIN}:{os.environ['PATH']}"]
+        arguments = [file, file.parent / "runs" / AWKWARD, "20s"]
+        cluster.run("sbatch", *options, JOBSCRIPTS / name, *arguments, cwd=file.parent).check_returncode()
+
+    def awaited(name):
+        cluster.wait(jobs[name]["name"])
+        return Path(jobs[name]["log"]).read_text()
+
+    # Jobs that are short of time start one by one, so that none spends it all waiting for a core.
+    for name in dict.fromkeys([*SHORT_OF_TIME, *CASES, *SCRIPTS]):
+        submit(name)
+        if name in SHORT_OF_TIME:
+            eventually((root / name / "calls").exists, 60)
+    yield awaited
+    for maps in root.glob("*/maps"):
+        for left_by_the_kill in re.findall(r"/dev/shm/mpich_\w+", maps.read_text()):
+            Path(left_by_the_kill).unlink(missing_ok=True)
+
+
+def jobs_in(log):
+    return re.findall(r"job \d+ \(SLURM (\d+)\): started", log)
+
+
+def assert_same_result(directory, uninterrupted):
+    result = hpcmf_json("status", directory, cwd=directory)
+    assert result["state"] == "complete"
+    for key in ("mean", "stderr", "evaluations", "groups"):
+        assert result[key] == uninterrupted[key]
+
+
+def test_a_second_submission_is_refused(cluster, root):
+    file = write_campaign(root / "twice", more='options = "--hold"')
+    job = hpcmf_json("submit", file, cwd=root, environment=cluster.environment)["job"]
+    assert (
+        f"scancel {job}" in hpcmf("submit", file, cwd=root, environment=cluster.environment, status=2).stderr
+    )
+
+
+def test_slurms_refusal_is_passed_on(cluster, root):
+    file = write_campaign(root / "refused", more='options = "--partition=nowhere"')
+    refusal = hpcmf("submit", file, cwd=root, environment=cluster.environment, status=2).stderr
+    assert "Correct [slurm]" in refusal and "invalid partition" in refusal
+
+
+@pytest.mark.parametrize("case", ["requeue", "resubmit", "killed"])
+def test_a_chain_of_jobs_equals_an_uninterrupted_run(log_of, root, uninterrupted, case):
+    log = log_of(case)
+    ids = jobs_in(log)
+    assert len(ids) >= 2 and log.endswith("complete.\n"), log
+    assert len(set(ids)) == (1 if case == "requeue" else len(ids))
+    assert_same_result(root / case / "runs" / AWKWARD, uninterrupted)
+
+
+@pytest.mark.parametrize(
+    ("case", "reason"),
+    [
+        ("failing", "the mesh is tangled"),
+        ("too slow", "stored nothing new"),
+        ("no mpi flag", "--mpi=pmi2"),
+        ("bad \\ set-up", "the set-up failed"),
+    ],
+)
+def test_a_chain_that_cannot_succeed_ends(log_of, case, reason):
+    log = log_of(case)
+    assert len(jobs_in(log)) == 1 and reason in log and "stopping" in log.splitlines()[-1], log
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_the_plain_job_scripts(log_of, root, uninterrupted, script):
+    log = log_of(script)
+    assert_same_result(root / script / "runs" / AWKWARD, uninterrupted)
+    assert ("stopped by the time limit" in log) == (script == "chain.sh"), log
