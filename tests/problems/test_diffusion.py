@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import k1
 
+import hpcmf
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses
 from hpcmf.problems.diffusion import common_grid, problem
@@ -128,6 +129,24 @@ def test_field_output_has_the_norm_that_the_scalar_output_reports():
         integral, *u = with_field.evaluate(name, [0.2, -0.1, 0.3], seed=1)
         assert u @ (mass @ u) == pytest.approx(integral, rel=1e-12)
         assert u[16 * 17 + 8] == pytest.approx(0.2 - 0.1 / 4 + 0.3)  # the boundary value at (1, 1/2)
+
+
+def test_mean_field_and_its_error_bar_agree_with_plain_monte_carlo():
+    with_field = problem([8, 4, 2], field_grid=8)
+    mass = with_field.fields["u"].matrix
+    # u is linear in theta, whose mean is zero, so theta = 0 gives the mean field with far less noise.
+    addresses = Addresses(99, 0, 0, 50_000)
+    plain = with_field.evaluate_batch(0, np.zeros((len(addresses), 3)), addresses)[:, 1:].mean(axis=0)
+
+    options = {"budget": 40_000, "pilot": 50, "targets": ["u"], "progress": False}
+    results = [hpcmf.run(with_field, seed=seed, **options) for seed in range(40)]
+    errors = np.array([result.mean["u"] - plain for result in results])
+    claimed = np.sqrt(np.mean([result.stderr["u"] ** 2 for result in results]))
+    assert np.sqrt(squared_norms(mass, errors.T).mean()) == pytest.approx(claimed, rel=0.25)
+    assert np.sqrt(squared_norms(mass, errors.mean(axis=0)[:, None])) < 2.5 * claimed / np.sqrt(len(results))
+    assert claimed < 0.1 * np.sqrt(plain @ mass @ plain)
+    lows, highs = np.swapaxes([result.interval(0.95)["u"] for result in results], 0, 1)
+    assert 0.88 < np.mean((lows <= plain) & (plain <= highs)) < 0.99
 
 
 def test_interpolation_between_unnested_grids_is_exact_for_planes():
