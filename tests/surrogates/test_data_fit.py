@@ -78,6 +78,15 @@ def test_a_polynomial_is_recovered_with_its_degree_unknown():
     assert error_of(problem_with(cubic, {"x": stats.norm(), "y": stats.expon()})) < 1e-8
 
 
+@pytest.mark.parametrize("kind", ["polynomial", "linear", "cubic", "svr"])
+def test_a_value_does_not_depend_on_its_batch(kind):
+    problem = problem_with(kind=kind)
+    train_in_process(problem)
+    points, fit = problem.inputs.draw(FRESH), problem.models[1].function
+    parts = [fit(part) for part in np.split(points, [1, 2, 5, 18, 700])]
+    np.testing.assert_array_equal(np.concatenate(parts), fit(points))
+
+
 def test_cross_validation_does_not_fit_noise():
     noise = np.random.default_rng(0).normal(0, 0.03, 40)
     problem = problem_with(lambda x: x, {"x": stats.uniform()}, ["a"], samples=40)
@@ -162,7 +171,7 @@ def test_the_version_follows_the_recipe_but_not_the_cost():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"kind": "spline"}, "'polynomial', 'linear'"),
+        ({"kind": "spline"}, "Unknown kind 'spline'"),
         ({"sample": 9}, "Did you mean 'samples'"),
         ({"of": "Fin"}, "Did you mean 'fine'"),
         ({"of": "fit"}, "is a surrogate too"),
@@ -179,7 +188,10 @@ def test_the_version_follows_the_recipe_but_not_the_cost():
         ({"kind": "sklearn", "regressor": "Ridge"}, "Cannot use regressor"),
         ({"kind": "sklearn", "regressor": "sklearn.svm.SVR", "options": {"c": 1}}, "Cannot use regressor"),
         ({"kind": "sklearn", "regressor": "sklearn.svm.SVR", "options": {"C": -1}}, "'C' parameter"),
-        ({"cost": 0}, "`cost`"),
+        ({"cost": 0}, "cost: 0 will not do"),
+        ({"samples": True}, "give a number"),
+        ({"kind": "svr", "samples": 10_000}, "at most 2000"),
+        ({"inputs": dict.fromkeys("abcde", stats.norm()), "degree": 6, "samples": 10**5}, "times its terms"),
     ],
 )
 def test_mistakes_are_named_before_any_run(keys, message):

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError, unknown_name
+from hpcmf.errors import InputError, ModelError, unknown_name
 from hpcmf.limits import MAX_OUTPUTS
 from hpcmf.models.problem import Problem
 from hpcmf.models.surrogates import designs
 from hpcmf.models.surrogates.interpolation import Interpolant
-from hpcmf.models.surrogates.polynomial import MAX_TERMS, Polynomial, term_count
+from hpcmf.models.surrogates.polynomial import MAX_ENTRIES, MAX_TERMS, Polynomial, term_count
 from hpcmf.models.surrogates.regression import FOLDS, Regression, support_vector_search
 
 if TYPE_CHECKING:
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 SPLINE_DEGREES = {"linear": 1, "cubic": 3}
 DEFAULT_NODES = 4
+# The defaults ignore the budget, since a campaign that is extended must keep its surrogates.
+FEWEST_DEFAULT_RUNS, RUNS_PER_INPUT = 30, 10
 MAX_TRAINING_RUNS = 100_000
 
 
@@ -40,6 +42,11 @@ class Fitted:
         values += self.mean
         return values
 
+    def fingerprint(self, points: Floats) -> Floats:
+        """A few numbers that tell one fit from another: its scaled values between training points."""
+        between = (0.7 * points[:-1] + 0.3 * points[1:])[:: 1 + len(points) // 8]
+        return self.predict((between - self.centre) / self.radius).sum(axis=1)
+
 
 class DataFit:
     """The function of a vectorised model. It can be called once it has adopted the result of `fit`."""
@@ -50,7 +57,7 @@ class DataFit:
 
     def __call__(self, points: Floats) -> Floats:
         if self._fitted is None:
-            raise InputError(f"Surrogate {self.table.name!r} is not trained yet; a campaign trains it.")
+            raise InputError(f"Surrogate {self.table.name!r} is not trained yet; only `hpcmf run` trains it.")
         return self._fitted(points)
 
     def adopt(self, state: Fitted) -> None:
@@ -78,14 +85,25 @@ class DataFit:
             raise self._refusal(
                 f"its polynomial has {fewest} terms; the limit is {MAX_TERMS}. Lower `degree`"
             )
-        count = table.samples or max(20, 10 * dimension, 2 * fewest)
+        count = table.samples or max(FEWEST_DEFAULT_RUNS, RUNS_PER_INPUT * dimension, 2 * fewest)
         if count < fewest:
             raise self._refusal(f"{count} runs cannot determine the fit. Raise `samples` to {fewest} or more")
+        if count * fewest > MAX_ENTRIES:
+            raise self._refusal(
+                f"its runs times its terms exceed {MAX_ENTRIES:,}. Lower `samples` or `degree`"
+            )
         return designs.scattered(problem.inputs, count, seed)
 
     def fit(self, problem: Problem, points: Floats, values: Floats) -> Fitted:
-        """Fit to the source model's values, one row for each of `training_points`."""
-        values = values[:, self._columns(problem)]
+        """Fit to the source model's values, one row for each of `training_points`, NaN where it failed."""
+        good = ~np.isnan(values[:, 0])
+        if good.mean() < (1 if self.table.kind in SPLINE_DEGREES else 0.5):
+            raise ModelError(
+                f"{np.sum(~good)} of the {len(good)} training runs of surrogate {self.table.name!r} failed. "
+                "Interpolation needs every node, and a regression half its runs. Change its `kind` or "
+                "`bounds`, or leave it out, and choose a new directory."
+            )
+        points, values = points[good], values[good][:, self._columns(problem)]
         low, high = points.min(axis=0), points.max(axis=0)
         centre, radius = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
         mean, deviation = values.mean(axis=0), values.std(axis=0)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.stats import qmc
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
@@ -17,6 +16,8 @@ _STREAM = stream_of((), Purpose.TRAINING)
 
 def scattered(inputs: Inputs, count: int, seed: int) -> Floats:
     """Points that follow the inputs' distribution evenly. A smaller design is the start of a larger one."""
+    from scipy.stats import qmc  # slow to load, and every campaign imports this module
+
     addresses = Addresses(seed, _STREAM, 0, count)
     if inputs.sampler is not None:
         return inputs.draw(addresses)

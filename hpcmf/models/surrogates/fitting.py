@@ -1,6 +1,5 @@
 """Training all of a problem's surrogates, with no run made twice."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from hpcmf.arrays import Floats, Ints
 from hpcmf.models.addresses import Addresses, Purpose, stream_of
 from hpcmf.models.problem import Problem
-from hpcmf.models.surrogates.data_fit import DataFit, Fitted
+from hpcmf.models.surrogates.data_fit import DataFit
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,10 @@ class TrainingRuns:
     source: int
     points: Floats
     rows: dict[int, Ints]
+
+    @property
+    def stream(self) -> int:
+        return stream_of((self.source,), Purpose.TRAINING)
 
 
 def data_fits(problem: Problem) -> dict[int, DataFit]:
@@ -38,24 +41,11 @@ def training_runs(problem: Problem, seed: int) -> list[TrainingRuns]:
     return runs
 
 
-def fit_all(
-    problem: Problem, runs: list[TrainingRuns], evaluate: Callable[[int, Floats], Floats]
-) -> dict[int, Fitted]:
-    """Each surrogate's state, by model index. `evaluate(model, points)` makes the runs."""
-    fits, states = data_fits(problem), {}
-    for run in runs:
-        values = evaluate(run.source, run.points)
-        for model, rows in run.rows.items():
-            states[model] = fits[model].fit(problem, run.points[rows], values[rows])
-    return states
-
-
 def train_in_process(problem: Problem, seed: int = 0) -> None:
-    """Make a problem's surrogates ready for `problem.evaluate`, outside any campaign."""
-
-    def evaluate(model: int, points: Floats) -> Floats:
-        addresses = Addresses(seed, stream_of((model,), Purpose.TRAINING), 0, len(points))
-        return problem.evaluate_batch(model, points, addresses)
-
-    for model, state in fit_all(problem, training_runs(problem, seed), evaluate).items():
-        data_fits(problem)[model].adopt(state)
+    """Make a problem's surrogates ready for `problem.evaluate`, as a campaign with this seed trains them."""
+    fits = data_fits(problem)
+    for runs in training_runs(problem, seed):
+        addresses = Addresses(seed, runs.stream, 0, len(runs.points))
+        values = problem.evaluate_batch(runs.source, runs.points, addresses)
+        for model, rows in runs.rows.items():
+            fits[model].adopt(fits[model].fit(problem, runs.points[rows], values[rows]))

@@ -1,7 +1,6 @@
 """Spline interpolation on a tensor grid."""
 
 import numpy as np
-from scipy.interpolate import NdBSpline, make_interp_spline
 
 from hpcmf.arrays import Floats
 
@@ -10,6 +9,8 @@ class Interpolant:
     """The spline through values at `designs.tensor_grid` points, continued linearly outside the grid."""
 
     def __init__(self, points: Floats, values: Floats, degree: int) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
         axes = [np.unique(column) for column in points.T]
         coefficients, knots = values.reshape(*map(len, axes), -1), []
         for axis, nodes in enumerate(axes):

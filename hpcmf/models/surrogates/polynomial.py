@@ -8,6 +8,7 @@ from hpcmf.arrays import Floats
 
 MAX_DEGREE = 12
 MAX_TERMS = 2000
+MAX_ENTRIES = 20_000_000  # of the least-squares matrix: runs times terms
 # Terms are built for about this many numbers at a time, so that they stay in cache.
 _BLOCK = 2**16
 
@@ -45,7 +46,7 @@ class Polynomial:
 
     def __init__(self, points: Floats, values: Floats, degree: int | None) -> None:
         count, dimension = points.shape
-        most = min(count - 1, MAX_TERMS)
+        most = min(count - 1, MAX_TERMS, MAX_ENTRIES // count)
         affordable = [p for p in range(2, MAX_DEGREE + 1) if term_count(dimension, p) <= most]
         degrees = [degree] if degree else [1, *affordable]
         terms = monomials(points, degrees[-1]).T
@@ -59,9 +60,13 @@ class Polynomial:
             self.coefficients[: len(fits[choice]), output] = fits[choice][:, output]
 
     def __call__(self, points: Floats) -> Floats:
-        values = np.empty((len(points), self.coefficients.shape[1]))
-        rows = max(256, _BLOCK // len(self.coefficients))
-        for first in range(0, len(points), rows):
+        terms, outputs = self.coefficients.shape
+        rows = 32 * max(1, _BLOCK // (32 * (terms + outputs)))
+        # Every product has the same shape, so that a value is rounded alike in every batch.
+        padded = np.zeros((len(points) + -len(points) % rows, points.shape[1]), order="F")
+        padded[: len(points)] = points
+        values = np.empty((len(padded), outputs))
+        for first in range(0, len(padded), rows):
             block = slice(first, first + rows)
-            np.matmul(monomials(points[block], self.degree).T, self.coefficients, out=values[block])
-        return values
+            np.matmul(monomials(padded[block], self.degree).T, self.coefficients, out=values[block])
+        return values[: len(points)]

@@ -11,6 +11,8 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
 
 FOLDS = 5
+# The search makes 100 fits for each output, and a fit's time grows faster than the square of its runs.
+MAX_SVR_RUNS = 2000
 
 
 def require_sklearn() -> None:
