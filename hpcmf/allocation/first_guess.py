@@ -25,7 +25,7 @@ def first_guess(program: Program) -> Floats:
         if goal.power == np.inf:
             outputs *= variances / variances.max()
         if goal.budget is None:
-            total *= np.clip(variances.max(), 0.1, 10)
+            total *= float(np.clip(variances.max(), 0.1, 10))
         shares *= outputs @ variance.slopes(solution) / costs + 1e-200
         shares = np.maximum(shares / shares.sum(), LEAST_SHARE)
     return total * shares / costs
