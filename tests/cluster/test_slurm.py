@@ -13,10 +13,9 @@ from external.invoking import BIN, hpcmf, hpcmf_json
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 AWKWARD = """étude "1" d'été $HOME `id` 50%j #2"""
 
-# The fine model sleeps through more than one job's time, unless the set-up line that says so is missing.
+# Set-up lines make the fine model slow, or give it an accident after a few calls.
 MODELS = """
 import os, pathlib, signal, time
-from scipy import stats
 import hpcmf
 
 def fine(x):
@@ -29,11 +28,12 @@ def fine(x):
             raise RuntimeError("the mesh is tangled")
         if not os.path.exists("maps"):
             pathlib.Path("maps").write_text(pathlib.Path("/proc/self/maps").read_text())
-            os.kill(os.getpid(), signal.SIGKILL)
+            time.sleep(2)  # the master commits meanwhile
+            os.kill(os.getpid(), signal.Signals[accident])
     return x[0] + 0.3 * x[0] ** 2
 
 models = [hpcmf.Model("fine", fine, 10), hpcmf.Model("coarse", lambda x: x[0], 1)]
-problem = hpcmf.Problem({"x": stats.norm(0, 1)}, ["y"], models)
+problem = hpcmf.Problem(["x"], ["y"], models, sampler=lambda generator, n: generator.normal(size=n))
 """
 CAMPAIGN = """
 problem = "models.py:problem"
@@ -49,21 +49,22 @@ partition = "test"
 setup = {setup}
 {more}
 """
-# A job has 20 s to work, and the fine evaluations alone take longer.
+# The first job is cut to a minute, so it has 20 s for more than 20 s of work. Later ones get longer,
+# because they compete for the cores with all the other cases.
+CUT_SHORT = "scontrol update JobId=$SLURM_JOB_ID TimeLimit=$((SLURM_RESTART_COUNT ? 5 : 1))"
 CASES = {
-    "requeue": {"setup": ["export NAP=1.1"], "tasks": 3},
-    "resubmit": {"setup": ["export NAP=0.55"], "more": 'launcher = "mpiexec"\nchain = "resubmit"'},
-    "killed": {"setup": ["export NAP=0.25 ACCIDENT=kill"], "time": "3m"},
-    "failing": {"setup": ["export ACCIDENT=raise"], "time": "3m"},
-    "too slow": {"setup": ["export NAP=100"], "time": "46s"},
-    "no mpi flag": {"more": "", "time": "3m"},
+    "requeue": {"setup": ["export NAP=1.5", CUT_SHORT], "tasks": 3},
+    "resubmit": {"setup": ["export ACCIDENT=SIGUSR1"], "more": 'launcher = "mpiexec"\nchain = "resubmit"'},
+    "killed": {"setup": ["export ACCIDENT=SIGKILL"]},
+    "failing": {"setup": ["export ACCIDENT=raise"]},
+    "too slow": {"setup": ["export NAP=100"], "time": "50s"},
+    "no mpi flag": {"more": ""},
     "bad \\ set-up": {"setup": ["source no-such-file", "true"]},
 }
-SCRIPTS = {"one-node.sh": 0, "many-nodes.sh": 0, "chain.sh": 0.55}
-SHORT_OF_TIME = ("requeue", "chain.sh", "resubmit")
+SCRIPTS = {"chain.sh": "SIGTERM", "one-node.sh": "", "many-nodes.sh": ""}
 
 
-def write_campaign(folder, setup=(), tasks=2, time="1m", more='mpi = "pmi2"'):
+def write_campaign(folder, setup=(), tasks=2, time="5m", more='mpi = "pmi2"'):
     folder.mkdir(parents=True)
     (folder / "models.py").write_text(MODELS)
     text = CAMPAIGN.format(setup=json.dumps(setup), tasks=tasks, time=time, more=more)
@@ -99,23 +100,22 @@ def log_of(cluster, root, uninterrupted):
             )
             return
         jobs[name] = {"name": name, "log": root.with_name(f"{name}.log")}
-        options = ["--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--time=3", f"--job-name={name}"]
+        options = ["--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--time=5", f"--job-name={name}"]
         options += [f"--output={jobs[name]['log']}"]
-        options += [f"--export=ALL,NAP={SCRIPTS[name]},PATH={BIN}:{os.environ['PATH']}"]
-        arguments = [file, file.parent / "runs" / AWKWARD, "20s"]
+        options += [f"--export=ALL,ACCIDENT={SCRIPTS[name]},PATH={BIN}:{os.environ['PATH']}"]
+        arguments = [file, file.parent / "runs" / AWKWARD]
         cluster.run("sbatch", *options, JOBSCRIPTS / name, *arguments, cwd=file.parent).check_returncode()
 
     def awaited(name):
         cluster.wait(jobs[name]["name"])
         return Path(jobs[name]["log"]).read_text()
 
-    # Jobs that are short of time start one by one, so that none spends it all waiting for a core.
-    for name in dict.fromkeys([*SHORT_OF_TIME, *CASES, *SCRIPTS]):
+    for name in (*CASES, *SCRIPTS):
         submit(name)
-        if name in SHORT_OF_TIME:
-            eventually((root / name / "calls").exists, 60)
+        if name == "requeue":  # it is short of time, so it gets going before any other starts
+            eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")), 60)
     yield awaited
-    for maps in root.glob("*/maps"):
+    for maps in root.glob("killed/maps"):
         for left_by_the_kill in re.findall(r"/dev/shm/mpich_\w+", maps.read_text()):
             Path(left_by_the_kill).unlink(missing_ok=True)
 
@@ -150,6 +150,7 @@ def test_a_chain_of_jobs_equals_an_uninterrupted_run(log_of, root, uninterrupted
     log = log_of(case)
     ids = jobs_in(log)
     assert len(ids) >= 2 and log.endswith("complete.\n"), log
+    assert ("stopped by the time limit" in log) == (case == "requeue")
     assert len(set(ids)) == (1 if case == "requeue" else len(ids))
     assert_same_result(root / case / "runs" / AWKWARD, uninterrupted)
 
@@ -172,4 +173,4 @@ def test_a_chain_that_cannot_succeed_ends(log_of, case, reason):
 def test_the_plain_job_scripts(log_of, root, uninterrupted, script):
     log = log_of(script)
     assert_same_result(root / script / "runs" / AWKWARD, uninterrupted)
-    assert ("stopped by the time limit" in log) == (script == "chain.sh"), log
+    assert ("stopped by SIGTERM" in log) == (script == "chain.sh"), log
