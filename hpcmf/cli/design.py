@@ -24,7 +24,7 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
     ranks = Ranks(workers, as_json)
     from hpcmf.campaign.conduct import Venue
     from hpcmf.campaign.file import read_campaign
-    from hpcmf.parallel.world import together
+    from hpcmf.parallel.agreement import together
     from hpcmf.sequential.design import run_design
     from hpcmf.sequential.settings import DesignSettings
 

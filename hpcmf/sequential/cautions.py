@@ -60,7 +60,7 @@ def _of_the_fit(frame: Frame, emulator: Emulator) -> Iterator[str]:
 
 def _of_the_coverage(frame: Frame, measure: Measure, runs: Sequence[Run], initial: int) -> Iterator[str]:
     """A process fitted to very few points can be sure of a wrong answer, and then never looks there."""
-    first, made = (frame.sites_of([run for run in part if not run.failed]) for part in (runs[:initial], runs))
+    first, made = frame.sites_of(runs[:initial]), frame.sites_of(runs)
     count, wanted = len(np.unique(first[:, :-1], axis=0)), 2 * (len(frame.columns) + 2)
     if count >= wanted:
         return

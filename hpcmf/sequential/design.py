@@ -11,7 +11,8 @@ from hpcmf.campaign.session import Session
 from hpcmf.errors import STOPPED_STATUS
 from hpcmf.files.schema import validated
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.world import together, world
+from hpcmf.parallel.agreement import together
+from hpcmf.parallel.world import world
 from hpcmf.sequential.leading import Leader
 from hpcmf.sequential.records import Record
 from hpcmf.sequential.result import DesignResult

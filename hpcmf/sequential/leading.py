@@ -16,6 +16,8 @@ from hpcmf.sequential.result import DesignResult
 from hpcmf.sequential.runs import Run
 from hpcmf.sequential.study import Study
 
+_NEARLY_ALL = 0.9
+
 
 class Leader:
     def __init__(self, session: Session, study: Study) -> None:
@@ -50,6 +52,11 @@ class Leader:
             error.summary = self._publish("failed", error=str(error)).to_dict()
             raise
         result = self._result("complete")
+        if len(result.runs) >= self._study.settings.max_runs and result.cost < _NEARLY_ALL * result.budget:
+            self._session.notes.append(
+                "The design ended at `max_runs`. Raise it to use the rest of the budget."
+            )
+            result = self._result("complete")
         if store.final != result.to_dict():
             store.finish(result.to_dict())
         return result
