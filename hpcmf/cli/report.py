@@ -17,8 +17,11 @@ from hpcmf.cli.ranks import json_option
     multiple=True,
     help="Also write each figure beside the page. It may be given twice.",
 )
+@click.option("--plot", metavar="NAME", multiple=True, help="An output to draw. Default: the first six.")
 @json_option
-def command(directory: str, output: str | None, formats: tuple[str, ...], as_json: bool) -> None:
+def command(
+    directory: str, output: str | None, formats: tuple[str, ...], plot: tuple[str, ...], as_json: bool
+) -> None:
     """Write a campaign or a design as one HTML page. It is safe while the job runs.
 
     \b
@@ -28,6 +31,6 @@ def command(directory: str, output: str | None, formats: tuple[str, ...], as_jso
     """
     from hpcmf.report.writing import write_report
 
-    written = write_report(directory, output, formats)
+    written = write_report(directory, output, formats, plot)
     text = "\n".join(f"Wrote {path}" for path in [written["file"], *written["figures"]])
     click.echo(json.dumps(written, indent=2) if as_json else text)

@@ -1,0 +1,87 @@
+"""What a smaller campaign would have found: estimates from the leading samples of each group."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcmf.campaign.ledger import is_sampled
+from hpcmf.campaign.recount import recount
+from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.report.provenance import pilot_size
+from hpcmf.store.archive import Archive
+from hpcmf.store.reading import Stored
+from hpcmf.store.table import sizes
+
+POINTS, FEWEST_SAMPLES = 8, 10
+# Past any of these, estimating again so many times would take more than a few seconds.
+MOST_NUMBERS, MOST_BATCHES, MOST_COVARIANCES = 2e7, 5e4, 5e3
+
+
+class _Leading(Archive):
+    """The same files, read no further than so many samples in each stream."""
+
+    def __init__(self, archive: Archive, counts: Mapping[int, int]) -> None:
+        vars(self).update(vars(archive))
+        self._counts = counts
+
+    def ranges(self, stream: int, model: int) -> list[tuple[int, int]]:
+        return [(0, count)] if (count := self._counts.get(stream)) else []
+
+
+def is_small(stored: Stored, table: np.ndarray) -> bool:
+    covariances = len(stored.record["quantities"]) * len(stored.record["estimator"]["active"]) ** 2
+    return (
+        sizes(table).sum() <= MOST_NUMBERS and len(table) <= MOST_BATCHES and covariances <= MOST_COVARIANCES
+    )
+
+
+def prefix_estimates(stored: Stored) -> list[dict[str, Any]]:
+    """In the form of the record's `history`, at costs in geometric steps short of the whole.
+
+    The pilot stays whole, every other group keeps one share of its samples, and the weights are fitted anew.
+    """
+    record, status = stored.record, stored.status
+    points: list[dict[str, Any]] = []
+    each = np.array([status["model_costs"][name] or 0 for name in record["models"]])
+    with stored.archive() as archive:
+        streams = list(filter(is_sampled, archive.streams()))
+        whole = np.array([archive.complete(stream, group_of(stream)) for stream in streams])
+        prices = np.array([each[list(group_of(stream))].sum() for stream in streams])
+        least = np.minimum(whole, _always_kept(dict(zip(streams, whole, strict=True)), record))
+        # Training and incomplete samples. A running job may have stored more than its status counts.
+        overhead = max(status["cost"] - whole @ prices, 0)
+        first = max(overhead + least @ prices, status["cost"] / 1000)
+        for goal in np.geomspace(first, status["cost"], POINTS + 1)[:-1]:
+            share = max(goal - overhead - least @ prices, 0) / ((whole - least) @ prices or 1)
+            counts = least + np.floor(share * (whole - least)).astype(int)
+            cost = float(overhead + counts @ prices)
+            if cost >= status["cost"] or (points and cost <= points[-1]["cost"]):
+                continue
+            leading = _Leading(archive, dict(zip(streams, counts.tolist(), strict=True)))
+            analysis = recount(record, status, leading, record["quantities"])
+            if analysis is not None and analysis.has_estimate:
+                points.append(_point(cost, analysis.estimates()[0]))
+    return points
+
+
+def _always_kept(counts: Mapping[int, int], record: Mapping[str, Any]) -> list[int]:
+    """The pilot, which is a stream apart or the start of the reference model's largest group."""
+    reference = record["estimator"]["active"][0]
+    kept = {stream: count for stream, count in counts.items() if purpose_of(stream) == Purpose.PILOT}
+    if holding := [s for s, count in counts.items() if count and s not in kept and reference in group_of(s)]:
+        size = None if kept else pilot_size(record)
+        kept[max(holding, key=int.bit_count)] = size or FEWEST_SAMPLES
+    anchor, count = record.get("anchor") or (None, 0)
+    return [max(kept.get(stream, 0), count * (stream == anchor)) for stream in counts]
+
+
+def _point(cost: float, estimates: Mapping[str, Any]) -> dict[str, Any]:
+    known = {name: estimate for name, estimate in estimates.items() if math.isfinite(estimate.stderr)}
+    return {
+        "cost": cost,
+        "mean": {name: estimate.value for name, estimate in known.items()},
+        "stderr": {name: estimate.stderr for name, estimate in known.items()},
+        "dof": {name: estimate.dof for name, estimate in known.items()},
+    }

@@ -1,0 +1,26 @@
+"""Which run a report is of, and how it was set up."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hpcmf.report.parts import Part
+from hpcmf.store.reading import Stored
+
+
+def title_of(stored: Stored) -> str:
+    return stored.directory.resolve().name
+
+
+def pilot_size(record: Mapping[str, Any]) -> int | None:
+    return record["goal"]["pilot"]["samples"] or record.get("pilot_size")
+
+
+def versions(record: Mapping[str, Any]) -> list[Part]:
+    software = [["software", "version"], *([name, version] for name, version in record["versions"].items())]
+    declared = zip(record["models"], record["model_versions"], strict=True)
+    models = [[name, version] for name, version in declared if version not in ("", "None")]
+    return [
+        software,
+        *([[["model", "version"], *models]] if models else []),
+        f"The seed is {record['seed']}.",
+    ]
