@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Builds an sdist and a wheel from it, installs the wheel in a new environment, and uses it from an empty
+# folder as a newcomer would. Run `make setup` first. It leaves nothing behind.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+python=$PWD/.venv/bin/python
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+quietly() {
+    "$@" >"$work/log" 2>&1 || {
+        cat "$work/log" >&2
+        return 1
+    }
+}
+
+# Built from a copy, since an egg-info left by an earlier build can supply files that setup.cfg has lost.
+mkdir "$work/source" "$work/empty"
+git ls-files -z --cached --others --exclude-standard |
+    tar --null --files-from - --ignore-failed-read -c | tar -x -C "$work/source"
+quietly "$python" -m build --outdir "$work/dist" "$work/source"
+wheel=$(echo "$work"/dist/*.whl)
+
+# The package's meshes are a link to meshes/, whose generator is the one file that is not shipped.
+missing=$(comm -23 \
+    <(cd "$work/source" && find -L hpcmf -type f ! -path '*/meshes/generate.py' | sort) \
+    <("$python" -c 'import sys, zipfile; print(*zipfile.ZipFile(sys.argv[1]).namelist(), sep="\n")' "$wheel" | sort))
+if [ -n "$missing" ]; then
+    printf 'The wheel lacks these files. Add them to package_data in setup.cfg:\n%s\n' "$missing" >&2
+    exit 1
+fi
+
+"$python" -m venv --without-pip "$work/env"
+quietly "$python" -m pip --python "$work/env/bin/python" install --no-compile "${wheel}[mpich,fenicsx,report]"
+
+# Nothing may come from the checkout, from its environment, or from code compiled earlier.
+cd "$work/empty"
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE VIRTUAL_ENV
+export PATH="$work/env/bin:/usr/local/bin:/usr/bin:/bin" XDG_CACHE_HOME="$work/cache"
+hpcmf init diffusion --kind diffusion >/dev/null
+hpcmf init cylinders --kind cylinders >/dev/null
+# Setting up the finer meshes would take longer than all the rest.
+printf '\n[arguments]\nmodels = ["medium-none", "coarse-both", "coarse-none"]\n' >>cylinders/campaign.toml
+for kind in diffusion cylinders; do
+    timeout 600 hpcmf run "$kind/campaign.toml" --workers 2 --json >"$kind.json"
+    python - "$kind" <<'PYTHON'
+import json, sys
+
+kind = sys.argv[1]
+with open(f"{kind}.json") as file:
+    result = json.load(file)
+assert result["state"] == "complete" and result["mean"] and not result["failed"], result
+for name, mean in result["mean"].items():
+    assert 0 < result["stderr"][name] < abs(mean), result
+    print(f"{kind}: {name} = {mean:.5g} ± {result['stderr'][name]:.2g}")
+PYTHON
+done
+hpcmf report diffusion/runs/campaign
+grep -q '<img' diffusion/runs/campaign/report.html
+echo "$(basename "$wheel") works."
