@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_info
 
 from hpcmf import __version__
 from hpcmf.errors import HpcmfError
-from hpcmf.parallel.world import library_version, own_communicator, together
+from hpcmf.parallel.agreement import together
+from hpcmf.parallel.world import library_version, own_communicator
 from hpcmf.store.atomic import write_json
 
 

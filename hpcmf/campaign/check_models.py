@@ -9,10 +9,10 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign.check_environment import from_all
 from hpcmf.errors import ModelError, Stopped
 from hpcmf.models.addresses import Purpose, stream_of
+from hpcmf.parallel.agreement import together
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import STOP
 from hpcmf.parallel.tasks import Task
-from hpcmf.parallel.world import together
 
 SLOW_SECONDS = 60.0  # a model that takes longer is evaluated only once
 SAMPLE, OTHER_SAMPLE = 1, 0
@@ -64,7 +64,7 @@ def _evaluated(
     def evaluate() -> Any:
         outcome = evaluator.run(Task(stream, (model,), start, samples)) if chosen else None
         if STOP.signal is not None:
-            raise Stopped(f"The check was stopped by {STOP.signal}.")
+            raise Stopped("The check was interrupted.")
         if outcome and outcome.error and team:
             raise ModelError(outcome.error)  # the rest of its team may be stuck, so the check cannot go on
         return outcome

@@ -10,13 +10,13 @@ from hpcmf.campaign.check_values import judge_values
 from hpcmf.campaign.file import CampaignFile
 from hpcmf.campaign.identity import identity_of, refuse_changes
 from hpcmf.models.problem import Problem
+from hpcmf.parallel.agreement import together
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.launch import tell_launcher
 from hpcmf.parallel.signals import STOP, listen
 from hpcmf.parallel.tasks import Policy
 from hpcmf.parallel.teams import split_teams
 from hpcmf.parallel.watchdog import Watchdog
-from hpcmf.parallel.world import together
 from hpcmf.slurm.settings import SlurmSettings
 from hpcmf.store import paths
 from hpcmf.store.reading import Stored

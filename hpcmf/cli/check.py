@@ -26,7 +26,7 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
     from hpcmf.campaign.checking import Subject, check
     from hpcmf.campaign.file import read_campaign
     from hpcmf.cli.either_kind import models_in_use, settings_of
-    from hpcmf.parallel.world import together
+    from hpcmf.parallel.agreement import together
     from hpcmf.report.check_table import check_table
 
     def read() -> Subject:

@@ -43,6 +43,7 @@ def command(file: str, directory: str | None, dry_run: bool, as_json: bool) -> N
     facts = {"job": submit(job), "name": job.name, "script": str(job.script_path), "log": str(job.log_path)}
     text = (
         f"Submitted job {facts['job']}, from {job.script_path}. To follow it:\n"
-        f"  hpcmf status {shlex.quote(str(kept))}\n  tail -F {shlex.quote(facts['log'])}"
+        f"  squeue --name={job.name}\n  hpcmf status {shlex.quote(str(kept))}\n"
+        f"  tail -F {shlex.quote(facts['log'])}"
     )
     click.echo(json.dumps(facts, indent=2) if as_json else text)

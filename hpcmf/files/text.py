@@ -24,6 +24,7 @@ _MARKS = (
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")
 # Marks left by joining files, DOS's end of file, and a terminal's colour codes.
 _INVISIBLE = re.compile(r"[\ufeff\x1a]|\x1b\[[\d;]*[mK]")
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 # Fortran writes D for E, and drops the letter altogether when the exponent has three digits.
@@ -73,7 +74,8 @@ def decode(data: bytes) -> tuple[str, bool]:
     try:
         text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        # Files get pasted together, so whatever is valid UTF-8 stays that.
+        text, guessed = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252), True
     return re.sub(r"\r+\n|\r", "\n", _INVISIBLE.sub("", text)), guessed
 
 

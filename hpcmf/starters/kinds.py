@@ -37,7 +37,7 @@ KINDS = {
     "cylinders": _built_in("cylinders", "Flow past two cylinders on twelve FEniCSx meshes.", "1_000"),
     "diffusion": _built_in("diffusion", "Diffusion through a random medium, in FEniCSx.", "3_000_000"),
     "elliptic": _built_in("elliptic", "An elliptic equation on eight FEniCSx grids.", "200_000_000"),
-    "neuron": _built_in("neuron", "Twelve models of a neuron's action potential.", "500_000"),
+    "neuron": _built_in("neuron", "Twelve models of a neuron's action potential.", "2_000_000"),
     "plate": _built_in("plate", "A damaged plate in FEniCSx, with five surrogates.", '"10 core-seconds"'),
     "reactor": _built_in("reactor", "A tubular reactor and its reduced models.", '"60 core-seconds"'),
     "short_column": _built_in("short_column", "The limit state of a short column.", "1_000"),

@@ -113,3 +113,8 @@ def test_durations(text, seconds):
 def test_bad_durations_show_how_to_write_one(text):
     with pytest.raises(InputError, match="Write"):
         parse_duration(text)
+
+
+def test_one_stray_byte_does_not_garble_the_rest(tmp_path):
+    (tmp_path / "mixed").write_bytes("modèle ".encode() + "été".encode("cp1252"))
+    assert read_text(tmp_path / "mixed") == "modèle été"
