@@ -10,10 +10,9 @@ from hpcmf.allocation.closed_form import level_sizes
 from hpcmf.allocation.interior import relax
 from hpcmf.allocation.level_variance import LevelVariance
 from hpcmf.allocation.levels import Chain, chain_groups, feeds, is_nested
-from hpcmf.allocation.program import Program, Variance
+from hpcmf.allocation.program import Program
 from hpcmf.allocation.rescaling import settle
 from hpcmf.allocation.rounding import EXHAUSTIVE, QUICK, round_counts
-from hpcmf.allocation.shared_pilot import SharedPilotVariance, level_covariance, spanning
 from hpcmf.allocation.task import Plan, Task
 from hpcmf.allocation.whitening import membership
 from hpcmf.arrays import Bools, Floats
@@ -40,18 +39,10 @@ def chain_program(method: str, task: Task, variances: Floats, chain: Chain) -> t
     groups = chain_groups(method, chain)
     members = membership(groups, len(task.costs))
     costs, fed, base = members @ task.costs, feeds(method, chain, groups), taken_sizes(method, task, chain)
-    taken = task.allowed.taken
-    pilot = float(spanning(method, chain, list(taken)) @ list(taken.values()))
     first = (base == 0) * 1.0
     if is_nested(method):
         first[1:] = 0
-    variance: Variance
-    if pilot and not np.isnan(levels := level_covariance(chain, task.covariance)).any():
-        first[:] = 0
-        base[0] -= pilot
-        variance = SharedPilotVariance(levels, pilot, fed, base)
-    else:
-        variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
+    variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
     capped = np.isfinite(task.allowed.room) & members.any(axis=0)
     rows = members[:, capped].T * 1.0
     goal = replace(task.goal, spent=task.goal.spent + first @ costs)
@@ -104,7 +95,8 @@ def _counts(
 def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None] | None:
     """For one output, if the formula's counts happen to respect the caps and MFMC's nesting."""
     variance, goal = program.variance, program.goal
-    if not isinstance(variance, LevelVariance) or len(variance.levels) > 1:
+    assert isinstance(variance, LevelVariance)
+    if len(variance.levels) > 1:
         return None
     if len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
         return None

@@ -42,11 +42,6 @@ def control_coefficients(covariance: Floats) -> Floats:
     return alphas
 
 
-def differences(size: int) -> Floats:
-    """MLMC's levels in terms of the chain's models: each less the next."""
-    return np.eye(size) - np.eye(size, k=1)
-
-
 def varying_part(covariance: Floats) -> Floats:
     """With zeros for models that are constant or lack the output. They get no weight."""
     varies = covariance.diagonal(axis1=1, axis2=2) > 0

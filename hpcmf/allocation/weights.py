@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcmf.allocation.levels import Chain, control_coefficients, differences, feeds, is_nested, sampled_chain
-from hpcmf.allocation.shared_pilot import level_covariance, pilot_shares, spanning
+from hpcmf.allocation.levels import Chain, control_coefficients, feeds, is_nested, sampled_chain
 from hpcmf.allocation.whitening import membership, stacked_roots, standardise
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
@@ -62,25 +61,14 @@ def _telescoping(
     sizes = pooled.sum(axis=0)
     if not sizes[0]:
         return _telescoping("mc", (0,), groups, samples, covariance)
-    shares = np.zeros((len(covariance), len(groups), len(chain)))
-    used = len(sampled_chain(chain, sizes))
-    shares[..., :used] = pooled[:, :used] / sizes[:used]
-    signs = np.zeros((len(covariance), len(chain), covariance.shape[-1]))
-    signs[:, :used, chain[:used]] = differences(used)
-
-    pilots = spanning(method, chain, groups) * samples
-    if pilots.any():
-        levels = level_covariance(chain, covariance)
-        known = ~np.isnan(levels).any(axis=(1, 2))
-        own = pooled * (pilots == 0)[:, None]
-        pilot = pilot_shares(levels[known], float(pilots.sum()), own.sum(axis=0))[:, None]
-        own /= np.maximum(own.sum(axis=0), 1e-300)
-        shares[known] = pilot * (pilots / pilots.sum())[:, None] + (1 - pilot) * own
-        signs[np.ix_(known, range(len(chain)), chain)] = differences(len(chain))
-
+    used = list(sampled_chain(chain, sizes))
+    shares = pooled[:, : len(used)] / sizes[: len(used)]
+    weights = np.zeros((len(groups), covariance.shape[-1]))
+    weights[:, used] = shares
+    weights[:, used[1:]] -= shares[:, :-1]
     if is_nested(method):
-        return shares @ signs * control_coefficients(covariance)[:, None]
+        return weights * control_coefficients(covariance)[:, None]
     varies = covariance.diagonal(axis1=1, axis2=2) > 0
     varies &= varies[:, :1]
     varies[:, 0] = True
-    return shares @ signs * varies[:, None]
+    return weights * varies[:, None]

@@ -28,7 +28,8 @@ def accounts_of(brief: Brief, sampler: Sampler) -> tuple[dict[str, Any], list[st
     if session.failed:
         warnings.append(
             f"{session.failed:,} evaluations failed and their samples were dropped, so the estimates are "
-            "conditional on success. If failure depends on the inputs, the error bars do not cover its effect."
+            "conditional on success. Where failure depends on the inputs and differs between models, they are "
+            "biased even as that, and the error bars do not cover the bias."
         )
     if session.retried:
         warnings.append(f"{session.retried:,} evaluations failed at first and succeeded when tried again.")

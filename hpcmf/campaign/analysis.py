@@ -111,18 +111,14 @@ class Analysis:
         return self._estimates
 
     def _estimated(self) -> tuple[dict[str, Estimate], Floats]:
-        unbiased = self.estimator.unbiased and self.has_samples
-        known = self.covariance if unbiased or self.estimator.prior is not None else None
-        if len(self.estimator.active) == 1:
-            weights = np.broadcast_to(
-                (self.counts / self.counts.sum())[:, None], (1, len(self.features.all), len(self.counts), 1)
-            )
-        else:
-            weights = self._weights(
-                self.covariance[None] if self.estimator.unbiased else self._fitted(folded=True)
-            )
+        method, unbiased, prior = self.estimator.method, self.estimator.unbiased, self.estimator.prior
+        alone = len(self.estimator.active) == 1
+        weights = self._weights(np.ones((len(self.features.all), 1, 1)) if alone else self.covariance)
+        fitted = not (alone or unbiased or method == "mlmc")
+        folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
+        known = self.covariance if (unbiased and self.has_samples) or prior is not None else None
         means = weighted_mean(self.evidence, weights, self.features)
-        groups = spreads(self.evidence, weights, self.features, known)
+        groups = spreads(self.evidence, folds, self.features, known)
         return {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}, means
 
     def predicted_stderr(self, ensemble: Ensemble) -> Floats:

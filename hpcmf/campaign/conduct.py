@@ -14,6 +14,7 @@ from hpcmf.campaign.session import Session
 from hpcmf.campaign.settings import RunSettings
 from hpcmf.errors import HpcmfError, InputError, Stopped
 from hpcmf.models.problem import Problem
+from hpcmf.parallel.agreement import on_all_ranks, together
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.launch import tell_launcher
 from hpcmf.parallel.local import LocalPool
@@ -22,7 +23,6 @@ from hpcmf.parallel.tasks import Policy
 from hpcmf.parallel.teams import split_teams
 from hpcmf.parallel.threads import one_thread
 from hpcmf.parallel.watchdog import Watchdog
-from hpcmf.parallel.world import on_all_ranks, together
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
 

@@ -10,6 +10,9 @@ from hpcmf.errors import InputError
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.scheduler import Scheduler
 
+# With measured costs the rest of the budget is held back, for tasks that take longer than those before.
+GUARDED_SHARE = 0.99
+
 
 def amount_of(budget: Budget, problem: Problem) -> float:
     if budget.in_core_seconds and (declared := [model.name for model in problem.models if model.cost]):
@@ -52,6 +55,8 @@ class Costs:
     def _affordable(self, models: Group) -> float:
         """Plans rest on earlier timings, so with measured costs each task is checked against the budget too."""
         each = np.nan_to_num(self.each())
-        left = (self.budget or 0) - each @ np.add(self.timings.evaluations(), self._pending)
+        left = GUARDED_SHARE * (self.budget or 0) - each @ np.add(self.timings.evaluations(), self._pending)
         cost = each[list(models)].sum()
+        if any(self.timings.only_cold(model) and not self._pending[model] for model in models):
+            return 1  # the time of a first call says little, and only a second can correct it
         return math.inf if left > 0 and not cost else max(left, 0) // (1.1 * cost or 1)

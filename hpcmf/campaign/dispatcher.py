@@ -69,8 +69,12 @@ class Dispatcher:
                     self._warm.add((worker, batch.model))
                 self.scheduler.finished(worker)
                 self._heard[worker] = time.monotonic()
-                if outcome.failure is not None or outcome.error is not None:
-                    self._end(ModelError(outcome.error or self._describe(outcome.failure)), GRACE_SECONDS)  # type: ignore[arg-type]
+                if outcome.failure is not None:
+                    self._end(ModelError(self._describe(outcome.failure)), GRACE_SECONDS)
+                elif outcome.error is not None:
+                    self._end(ModelError(outcome.error), GRACE_SECONDS)
+                elif outcome.cancelled:
+                    self._end(Stopped(STOP.signal or TIME_LIMIT), GRACE_SECONDS)
                 if self.pool.prefetch:
                     self._hand_out()
                 return outcome

@@ -10,7 +10,7 @@ from hpcmf.campaign.result import Result
 from hpcmf.campaign.summary import estimates_of, plain
 from hpcmf.errors import InputError
 from hpcmf.models.layout import Layout
-from hpcmf.parallel.world import together
+from hpcmf.parallel.agreement import together
 from hpcmf.statistics.quantities import quantities_of
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored

@@ -4,15 +4,15 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, BeforeValidator
 
 from hpcmf.campaign.loading import load_problem
 from hpcmf.campaign.settings import Settings
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.documents import read_toml
-from hpcmf.files.schema import Section, SectionType, folded, validated
+from hpcmf.files.schema import Section, SectionType, folded, listed, validated
 from hpcmf.models.problem import Problem
 from hpcmf.slurm.settings import SlurmSettings
 
@@ -24,7 +24,7 @@ class _Frame(Section):
     command: Literal["run", "design"] | None = None
     problem: str | None = None
     arguments: dict[str, Any] = {}
-    surrogates: list[dict[str, Any]] = []
+    surrogates: Annotated[list[dict[str, Any]], BeforeValidator(listed)] = []
     slurm: SlurmSettings = SlurmSettings()
 
 
@@ -77,12 +77,8 @@ class CampaignFile:
         from hpcmf.models.surrogates.table import SurrogateTable
 
         tables = [
-            validated(
-                SurrogateTable,
-                {folded(key): value for key, value in table.items()},
-                f"{self.path}, surrogates",
-            )
-            for table in self.frame.surrogates
+            validated(SurrogateTable, table, f"{self.path}, surrogates[{number}]")
+            for number, table in enumerate(self.frame.surrogates, 1)
         ]
         return problem.with_models([table.build(problem) for table in tables])
 

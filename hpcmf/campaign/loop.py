@@ -8,7 +8,7 @@ from typing import Any
 from hpcmf.campaign.accounts import accounts_of, forecast
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.brief import Brief
-from hpcmf.campaign.opening import open_campaign
+from hpcmf.campaign.opening import nothing_to_estimate_from, open_campaign
 from hpcmf.campaign.planner import Planner, Round
 from hpcmf.campaign.progress import Progress
 from hpcmf.campaign.result import Result
@@ -60,6 +60,8 @@ class _Campaign:
         store = self.session.store
         try:
             self._work(plan_only)
+            if self.planner is None or not self.planner.analysis.has_estimate:
+                raise nothing_to_estimate_from(self.brief, self.sampler)
         except Stopped as stop:
             status = self._status("stopped", stopped_by=str(stop))
             if store.final is None:
@@ -129,7 +131,7 @@ class _Campaign:
 
     def _remember(self, planner: Planner, coming: Round | None) -> None:
         """Before any of a round's samples, so that a restart finishes the same round."""
-        if planner.allocation is not None:
+        if planner.allocation is not None and (coming is not None or "plans" not in self.record):
             self.record["plans"] = [*self.record.get("plans", ()), plain(planner.allocation.to_dict())]
         ledger = self.sampler.ledger
         targets = {stream: tally.ready for stream, tally in ledger.tallies.items()} | (

@@ -12,7 +12,7 @@ from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.multilevel import judge_levels
 from hpcmf.campaign.sampler import Sampler
-from hpcmf.errors import InputError, ModelError
+from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import Purpose, stream_of
 from hpcmf.statistics.pooling import Prior
 from hpcmf.statistics.tally import Evidence
@@ -61,10 +61,13 @@ def _estimator(brief: Brief, active: Sequence[int], prior: Prior | None = None) 
     return Estimator(tuple(active), brief.settings.method, (), brief.settings.unbiased, prior)
 
 
-def _targets(brief: Brief, models: Sequence[int], size: int) -> dict[int, int]:
+def _targets(brief: Brief, sampler: Sampler, models: Sequence[int], size: int) -> dict[int, int]:
     unbiased = brief.settings.unbiased
     # A pilot that is not reused leaves half of each cap for the samples that are.
-    caps = {model: cap // 2 if unbiased else cap for model, cap in brief.caps.items()}
+    caps = {
+        model: max(cap - sampler.training_runs.get(model, 0), 0) // (1 + unbiased)
+        for model, cap in brief.caps.items()
+    }
     groups = pilot.pilot_groups(models, brief.uncoupled, size, caps)
     return {
         stream_of(group, Purpose.PILOT if unbiased else Purpose.SAMPLING): n for group, n in groups.items()
@@ -73,7 +76,12 @@ def _targets(brief: Brief, models: Sequence[int], size: int) -> dict[int, int]:
 
 def _time_models(brief: Brief, sampler: Sampler, models: Sequence[int]) -> None:
     if any(brief.problem.models[model].cost is None for model in models):
-        _require(sampler.probe(_targets(brief, models, pilot.SMALLEST)), brief, sampler, "timing the models")
+        _require(
+            sampler.probe(_targets(brief, sampler, models, pilot.SMALLEST)),
+            brief,
+            sampler,
+            "timing the models",
+        )
 
 
 def _automatic_size(brief: Brief, sampler: Sampler, models: Sequence[int]) -> int:
@@ -89,7 +97,7 @@ def _automatic_size(brief: Brief, sampler: Sampler, models: Sequence[int]) -> in
 
 def _take(brief: Brief, sampler: Sampler, models: Sequence[int], size: int) -> Evidence:
     """Run the pilot, and return what its largest group says."""
-    targets, names = _targets(brief, models, size), brief.problem.model_names
+    targets, names = _targets(brief, sampler, models, size), brief.problem.model_names
     first = [count for stream, count in targets.items() if stream & stream_of((min(models),))]
     if min(models) in brief.caps and sum(first) < (pilot.SMALLEST if len(models) > 1 else 2):
         raise InputError(
@@ -106,12 +114,18 @@ def _take(brief: Brief, sampler: Sampler, models: Sequence[int], size: int) -> E
     _require(sampler.sample(targets), brief, sampler, "the pilot")
     evidence = sampler.ledger.tally(max(targets, key=int.bit_count)).evidence()
     if evidence.moments.samples < 2:
-        failure = sampler.session.failures[0]
-        raise ModelError(
-            f"Nearly every pilot sample failed, so nothing can be planned. The first failure was of model "
-            f"{names[failure.model]!r} on sample {failure.address}:\n{failure.traceback}"
-        )
+        raise nothing_to_estimate_from(brief, sampler)
     return evidence
+
+
+def nothing_to_estimate_from(brief: Brief, sampler: Sampler) -> HpcmfError:
+    if not sampler.session.failures:
+        return InputError("The budget leaves no room for a high-fidelity sample. Raise it and run again.")
+    failure = sampler.session.failures[0]
+    return ModelError(
+        "Too few samples succeeded to estimate anything. The first failure was of model "
+        f"{brief.problem.model_names[failure.model]!r} on sample {failure.address}:\n{failure.traceback}"
+    )
 
 
 def _require(finished: bool, brief: Brief, sampler: Sampler, what: str) -> None:

@@ -26,7 +26,7 @@ def supported_group_size(models: int, samples: int) -> int:
     """The most models in one group whose weights a pilot of this size can be expected to fit."""
     size = min(models, max(2, (samples + 2) // 3))
     # Larger groups gain little, and there are so many that planning would slow down.
-    while size > 2 and sum(math.comb(models, k) for k in range(1, size + 1)) > 4000:
+    while size > 2 and sum(math.comb(models, k) for k in range(1, size + 1)) > 800:
         size -= 1
     return size
 

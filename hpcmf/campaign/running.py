@@ -15,7 +15,8 @@ from hpcmf.campaign.settings import Settings
 from hpcmf.errors import STOPPED_STATUS
 from hpcmf.files.schema import validated
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.world import together, world
+from hpcmf.parallel.agreement import together
+from hpcmf.parallel.world import world
 
 log = logging.getLogger("hpcmf")
 

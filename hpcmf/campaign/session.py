@@ -1,6 +1,7 @@
 """What the master has at hand: workers to evaluate models, and a store that remembers."""
 
 import shlex
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -116,6 +117,8 @@ class Session:
             self.timings.add(
                 model, int(rows["count"].sum()), float(rows["seconds"].sum()), bool(cold), slowest
             )
+        job = {"began": time.time(), "workers": self.workers, "ranks": self.scheduler.ranks}
+        record["jobs"] = [*record.get("jobs", ()), job]
         if self._suspects:
             self._verify()
         record.update(

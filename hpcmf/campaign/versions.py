@@ -6,7 +6,7 @@ import sys
 from hpcmf import __version__
 from hpcmf.parallel.world import library_version
 
-_PACKAGES = ("numpy", "scipy", "h5py", "cvxopt", "mpi4py", "dolfinx", "petsc4py", "sklearn")
+_PACKAGES = ("numpy", "scipy", "h5py", "mpi4py", "dolfinx", "petsc4py", "sklearn")
 
 
 def versions() -> dict[str, str]:

@@ -35,7 +35,7 @@ def command(
     from hpcmf.campaign.running import run_campaign
     from hpcmf.campaign.settings import Settings
     from hpcmf.files.statistics_options import tolerance_from
-    from hpcmf.parallel.world import together
+    from hpcmf.parallel.agreement import together
 
     def read() -> tuple[Any, Settings, Any]:
         campaign = read_campaign(file)

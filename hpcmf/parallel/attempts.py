@@ -73,8 +73,9 @@ class Attempts:
         arguments = values, self.model, self.points[first:stop], self.addresses.part(first, stop)
         try:
             done, error = self.dog.call(timeout and timeout * (stop - first), fill, *arguments)
-        except TimedOut:
+        except TimedOut as late:
             done, error = 0, ModelError(f"Model {self.model.name!r} timed out after {timeout:g} s.")
+            error.__notes__ = getattr(late, "__notes__", [])  # such as a program's stderr
         if self.team is not None:
             return self._agreed(first, stop, error, self.team)
         if error is not None and STOP.signal is not None:

@@ -14,10 +14,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import ModuleType
 from typing import Any
+
+from hpcmf.parallel.import_hooks import AfterImport
 
 JIT_MODULE = "ffcx.codegeneration.jit"
 HEARTBEAT_SECONDS = 0.5
@@ -31,22 +31,10 @@ def guarded_compile_cache() -> Iterator[None]:
         if JIT_MODULE in sys.modules:
             _guard(sys.modules[JIT_MODULE], undo)
         else:
-            finder = _AfterImport(lambda jit: _guard(jit, undo))
+            finder = AfterImport(JIT_MODULE, lambda jit: _guard(jit, undo))
             sys.meta_path.insert(0, finder)
             undo.callback(sys.meta_path.remove, finder)
         yield
-
-
-class _AfterImport:
-    def __init__(self, action: Callable[[ModuleType], None]) -> None:
-        self.action = action
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        spec: Any = PathFinder.find_spec(name, path) if name == JIT_MODULE else None
-        if spec is not None:
-            execute = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (execute(module), self.action(module))
-        return spec
 
 
 class _NotCompiled(Exception):

@@ -13,6 +13,7 @@ from hpcmf.models.batch import Batch, Failure
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.attempts import Attempts
 from hpcmf.parallel.compile_cache import guarded_compile_cache
+from hpcmf.parallel.import_hooks import petsc_on_its_own
 from hpcmf.parallel.signals import listen
 from hpcmf.parallel.tasks import Outcome, Policy, Tag, Task
 from hpcmf.parallel.teams import Team, TeamBroken
@@ -43,7 +44,7 @@ class Evaluator:
         team = self.teams.get(self.problem.models[task.models[0]].ranks)
         try:
             if team.first(self.dog.cancelled() or None) if team else self.dog.cancelled():
-                return outcome
+                raise Cancelled
             began = time.perf_counter()
             addresses = Addresses(self.policy.seed, task.stream, task.start, task.samples)
             points = self.problem.inputs.draw(addresses) if task.points is None else task.points
@@ -60,8 +61,9 @@ class Evaluator:
                 return Outcome()
             self._reduce(task, outcome)
         except Cancelled:
-            pass
+            outcome.cancelled = True
         except TeamBroken as broken:
+            outcome.cancelled = True
             if hasattr(fault := broken.args[0], "traceback"):
                 name = self.problem.model_names[task.models[0]]
                 outcome.error = f"Model {name!r} failed on rank {self.worker + 1} alone:\n{fault.traceback}"
@@ -73,7 +75,7 @@ class Evaluator:
 
     def _prepare(self, model: int, team: Team | None) -> None:
         if model not in self._warm and self.problem.models[model].setup is not None:
-            with guarded_compile_cache():
+            with guarded_compile_cache(), petsc_on_its_own():
                 self.dog.call(None, self.problem.prepare, model, team and team.comm)
             listen()
 
@@ -91,7 +93,7 @@ class Evaluator:
         attempts = Attempts(model, self.problem.width(index), points, addresses, self.dog, team)
         began, clock = time.time(), time.perf_counter()
         if cold:
-            with guarded_compile_cache():
+            with guarded_compile_cache(), petsc_on_its_own():
                 attempts.run(self.policy.retries, self.policy.drop)
             self._warm.add(index)
         else:

@@ -1,7 +1,7 @@
 """Which worker gets which samples next. It knows nothing of MPI or clocks, so simulations can drive it."""
 
 import math
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -48,8 +48,9 @@ class Scheduler:
         self.busy = 0
         self.out_of_time = False
         self._jobs: list[_Job] = []
-        self._idle = dict.fromkeys(range(workers))
-        self._soon_idle: dict[int, None] = {}
+        # A plain dict would slow down as workers are taken from its front.
+        self._idle = OrderedDict.fromkeys(range(workers))
+        self._soon_idle: OrderedDict[int, None] = OrderedDict()
         self._sorted, self._timed = True, [0] * len(problem.models)
 
     def add(self, task: Task) -> None:

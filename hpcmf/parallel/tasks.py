@@ -40,7 +40,7 @@ class Task(NamedTuple):
 
 @dataclass
 class Outcome:
-    """What became of a task. A cancelled task has fewer batches than models, and no error.
+    """What became of a task.
 
     Attributes:
         blocks: the moments of the whole blocks that the task covers.
@@ -52,3 +52,4 @@ class Outcome:
     blocks: dict[int, Moments] = field(default_factory=dict)
     failure: Failure | None = None
     error: str | None = None
+    cancelled: bool = False

@@ -23,6 +23,10 @@ class Timings:
     def count(self, model: int) -> int:
         return sum(self._counts[model])
 
+    def only_cold(self, model: int) -> bool:
+        """Whether all that is known is one or two first calls."""
+        return not self._counts[model][False] and 0 < self._counts[model][True] < 3
+
     def rate(self, model: int) -> float | None:
         """Core-seconds per evaluation, or None before the first."""
         for seconds, count in zip(self._seconds[model], self._counts[model], strict=True):

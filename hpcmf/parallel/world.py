@@ -2,20 +2,16 @@
 
 import atexit
 import os
+import re
 import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.parallel.launchers import launched_tasks
-from hpcmf.parallel.polling import poll
-
-# How long a rank that failed waits for the others, which may be stuck in a collective call without it.
-PATIENCE_SECONDS = 10.0
-
-Returned = TypeVar("Returned")
 
 
 def own_communicator() -> Any:
@@ -24,6 +20,8 @@ def own_communicator() -> Any:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
+    if launched_tasks() == 1:
+        unlink_shared_memory()
     return MPI.COMM_SELF
 
 
@@ -60,49 +58,15 @@ def library_version() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def together(comm: Any, action: Callable[[], Returned]) -> Returned:
-    """Run `action` on every rank. If it raises an HpcmfError on any, the first one is raised on all."""
-    if comm is None:
-        return action()
-    own, request = None, None
-    try:
-        returned = action()
-    except HpcmfError as error:
-        own = error
-    # MPI orders collective calls, and `action` may have made some on the other ranks, so tags are used.
-    if comm.rank:
-        request = comm.isend(own, 0, _REPORT)
-        first = _await(comm, 0, _VERDICT, own)
-        request.wait()
-    else:
-        first = own
-        for _ in range(1, comm.size):
-            first = _await(comm, None, _REPORT, first, or_else=first)
-        for rank in range(1, comm.size):
-            comm.send(first, rank, _VERDICT)
-    if first is not None:
-        raise on_all_ranks(first, comm)
-    return returned
+@cache
+def unlink_shared_memory() -> None:
+    """MPICH's file in /dev/shm outlives a SIGKILL, and stops a later job that picks the same name from starting.
 
-
-_REPORT, _VERDICT = 31001, 31002
-
-
-def _await(comm: Any, source: int | None, tag: int, own: HpcmfError | None, or_else: Any = None) -> Any:
-    where = {} if source is None else {"source": source}
-    message = poll(lambda: comm.improbe(tag=tag, **where), float("inf") if own is None else PATIENCE_SECONDS)
-    if not message:
-        assert own is not None
-        print(f"hpcmf: {own}", file=sys.stderr)
-        abort(own.status)
-    content = message.recv()
-    return or_else or content
-
-
-def on_all_ranks(error: BaseException, comm: Any) -> BaseException:
-    """Mark an error that every rank raises, so that one prints it and none aborts the job."""
-    error.raised_with_all_on_rank = comm.rank  # type: ignore[attr-defined]
-    return error
+    Once all ranks have mapped it, it needs no name.
+    """
+    with suppress(OSError):
+        for name in set(re.findall(r"/dev/shm/mpich_shm_\S+", Path("/proc/self/maps").read_text())):
+            Path(name).unlink(missing_ok=True)
 
 
 def abort(status: int) -> None:

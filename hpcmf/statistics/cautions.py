@@ -8,6 +8,8 @@ from hpcmf.statistics.quantities import Quantity
 
 # A group is only worth a warning if it makes this share of the variance.
 MATERIAL = 0.25
+# One sample cannot check a variance taken on trust, so such a group is worth a warning sooner.
+UNCHECKED = 0.02
 FEWEST_SAMPLES = 8
 # A variance is in doubt when it rests on the equal of fewer samples than this, `n / kurtosis`.
 FEWEST_EFFECTIVE = 5
@@ -32,7 +34,7 @@ def cautions(quantity: Quantity, estimate: Estimate, groups: Sequence[str]) -> l
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True
     ):
         doubt = f"The error bar of {name} is unreliable: group {group} makes {share:.0%} of the variance"
-        if seen < FEWEST_SAMPLES and (share > MATERIAL or seen == 1 and share > 0):
+        if seen < FEWEST_SAMPLES and share > (MATERIAL if seen > 1 else UNCHECKED):
             found.append(
                 f"{doubt} and has too few samples ({seen:.0f}). Raise the budget or the pilot's size."
             )

@@ -1,7 +1,8 @@
 """The estimate and its error, from the samples actually taken and weights fitted to those same samples.
 
-Weights fitted to a sample flatter it, which biases the estimate and shrinks the error bar. So each fold of
-the samples is weighted by what the other folds say, and errors come from these out-of-fold residuals.
+Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
+residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
+the weights from all samples; its bias is small, and removing it by folds costs more in variance.
 """
 
 from collections.abc import Sequence
@@ -42,26 +43,21 @@ class Spread:
 
 
 def weighted_mean(evidence: Sequence[Evidence], weights: Floats, features: Features) -> Floats:
-    """One number per row, for `weights[fold, feature, group, model]`."""
+    """One number per row, for `weights[feature, group, model]`."""
     # The weights of each surrogate sum to zero, so taking off any one of its means changes only round-off.
     origin = np.zeros((len(features.owner), weights.shape[-1]))
     for group, moments, _ in evidence:
         origin[:, group] = moments.mean
     total = np.zeros(len(origin))
-    for k, (group, moments, head) in enumerate(evidence):
-        own = weights[:, :, k][:, features.owner][:, :, group]
-        total += (own.mean(axis=0) * (moments.mean - origin[:, group])).sum(axis=1)
-        if len(own) > 1:
-            # Beyond the head the samples are not at hand, and the head's correction stands for theirs.
-            total += _combined(own, head - moments.mean[..., None]).mean(axis=1)
-            total -= (own.mean(axis=0) * (head.mean(axis=-1) - moments.mean)).sum(axis=1)
+    for k, (group, moments, _) in enumerate(evidence):
+        total += (weights[:, k, group][features.owner] * (moments.mean - origin[:, group])).sum(axis=1)
     return origin[:, 0] + total
 
 
 def spreads(
     evidence: Sequence[Evidence], weights: Floats, features: Features, known: Floats | None
 ) -> list[Spread]:
-    """One for each group. `known` is a covariance to fall back on."""
+    """One for each group, from `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
     return [_spread(k, evidence, weights[:, :, k], features, known) for k in range(len(evidence))]
 
 

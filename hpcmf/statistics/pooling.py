@@ -13,6 +13,10 @@ import numpy as np
 from hpcmf.arrays import Floats, Group
 from hpcmf.statistics.regressions import FLOOR, cautious_root
 
+# When new samples show that the old ones missed part of their models' range, the other models' regression
+# on them was an extrapolation. Its residual is widened by this many times the excess leverage.
+SURPRISE = 5.0
+
 
 class Prior(NamedTuple):
     """A covariance `[feature, model, model]` known beforehand, and how many samples it is worth."""
@@ -56,12 +60,16 @@ def pooled_covariance(
         scatter = (scatters[k] / squared_units[:, group][:, :, group]).reshape(-1, len(group), len(group))
         basis, upper = np.linalg.qr(root[:, group].mT)
         whiten = np.linalg.inv(upper + FLOOR**2 * np.eye(len(group))).mT
+        surprise = np.ones((len(root), 1, 1))
         if earlier.min() > 0:
             blend = whiten @ scatter @ whiten.mT + earlier[:, None, None] * np.eye(len(group))
             target = _root(blend / (earlier + dof)[:, None, None])
+            excess = np.maximum((target**2).sum(axis=(1, 2)) - len(group), 0)
+            surprise[:, 0, 0] = 1 + SURPRISE * excess / (earlier + len(group))
         else:
             target = whiten @ _never_singular(cautious_root(scatter, dof, costs[list(group)]))
-        root = root + root @ basis @ (target - np.eye(len(group))) @ basis.mT
+        explained = root @ basis
+        root = surprise * (root - explained @ basis.mT) + explained @ target @ basis.mT
     varies = np.sqrt(variances)[:, :, None] * np.sqrt(variances)[:, None, :]
     return np.where(known, (root @ root.mT).reshape(folds, features, size, size) * varies, np.nan)
 

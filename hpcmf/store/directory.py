@@ -34,6 +34,7 @@ class DirectoryStore:
         if directory.exists() and not directory.is_dir():
             raise InputError(f"{directory} is a file. Give a directory for the campaign.")
         try:
+            self._new = not directory.exists()
             directory.mkdir(parents=True, exist_ok=True)
             self._claim = Claim(directory)
         except (PermissionError, NotADirectoryError) as error:
@@ -125,6 +126,9 @@ class DirectoryStore:
                 with suppress(OSError):
                     (self._path / paths.SEGMENTS).rmdir()
             self._claim.release()
+            if self._new:
+                with suppress(OSError):  # it goes only if it is empty
+                    self._path.rmdir()
 
     def _writer(self) -> Committer:
         if self._committer is None:

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from allocation.brute_force import blue_variances
 from allocation.examples import noisy_copies, relative_variance
-from scipy.optimize import minimize
 
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.weights import estimator_variance, estimator_weights
+from hpcmf.allocation.weights import estimator_weights
 from hpcmf.planning import allocate, load_ensemble
 
 METHODS = ["mlblue", "acv-is", "mfmc", "mlmc", "mc"]
@@ -76,22 +75,6 @@ def test_an_imposed_chain_never_does_worse_than_its_pilot(method, size):
     ]
     assert variances[0] == pytest.approx(1 / 30)
     assert (np.diff(variances) <= 1e-12).all() and variances[-1] < variances[0] / 3
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_mlmc_gives_a_pilot_the_best_share_of_every_level(seed):
-    covariance = noisy_copies(seed, 4)["covariance"][0]
-    groups, counts = [(0, 1, 2, 3), (0, 1), (1, 2), (2, 3), (3,)], np.array([30.0, 2, 10, 60, 900])
-    signs = np.eye(4) - np.eye(4, k=1)
-    levels = signs @ covariance @ signs.T
-
-    def variance(shares):
-        return shares @ levels @ shares / 30 + (1 - shares) ** 2 @ (levels.diagonal() / counts[1:])
-
-    least = minimize(lambda shares: 1e4 * variance(shares), np.full(4, 0.5), bounds=[(0, 1)] * 4, tol=1e-13)
-    weights = estimator_weights("mlmc", range(4), groups, counts, covariance)
-    assert estimator_variance(counts, covariance, weights) == pytest.approx(least.fun / 1e4, rel=1e-7)
-    assert least.fun / 1e4 < 0.8 * variance(np.array([30 / 32, 0, 0, 0]))
 
 
 @pytest.mark.parametrize("method", METHODS)
