@@ -6,8 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcmf.problems.cylinders import MESHES, unknowns
-from hpcmf.problems.cylinders.flow import Flow
-from hpcmf.problems.cylinders.layout import NU, U_IN
+from hpcmf.problems.cylinders.flow import RATIOS, Flow
 
 DFG = np.array([5.57954, 0.010619, 0.117520])  # case 2D-1: drag, lift, pressure difference
 
@@ -24,7 +23,7 @@ def study(bases):
 
     print("\nTwo cylinders: unknowns, outputs at nu = 0.001 and u_in = 0.3, and of 200 ratios nu / u_in")
     print("across the box, all of which converge, how many need a Newton step")
-    ratios = np.geomspace(NU[0] / U_IN[1], NU[1] / U_IN[0], 200)
+    ratios = np.geomspace(*RATIOS, 200)
     for mesh in [mesh for mesh in MESHES if mesh.startswith(bases)]:
         flow = Flow(mesh)
         guesses = ((flow.guess(ratio), ratio) for ratio in ratios)

@@ -8,7 +8,7 @@ import pytest
 
 from hpcmf.errors import InputError, ModelError
 from hpcmf.problems.cylinders import MESHES, problem, unknowns
-from hpcmf.problems.cylinders.flow import Flow
+from hpcmf.problems.cylinders.flow import RATIOS, Flow
 from hpcmf.problems.cylinders.layout import HEIGHT, LENGTH, NU, OBSTACLES, U_IN, read_mesh
 
 ROOT = Path(__file__).parents[2]
@@ -32,7 +32,8 @@ def test_unknowns_are_those_of_the_space():
 
 
 def test_errors_on_the_dfg_benchmark_fall_under_refinement():
-    values = np.array([Flow(f"dfg/{base}").outputs(1e-3, 0.3) for base in ("coarse", "medium", "fine")])
+    flows = (Flow(f"dfg/{base}", (1 / 300, 1 / 200)) for base in ("coarse", "medium", "fine"))  # one anchor
+    values = np.array([flow.outputs(1e-3, 0.3) for flow in flows])
     errors = abs(values / [5.57954, 0.010619, 0.117520] - 1)
     assert np.all(errors[1:] < errors[:-1])
     assert np.all(errors[-1] < [2e-3, 3e-2, 1e-3])
@@ -51,10 +52,10 @@ def test_local_refinement_improves_its_own_cylinder():
     assert first[0] < second[0] / 10 and second[3] < first[3] / 10
 
 
-# drivers/cylinders_validation.py also covers the three other fine meshes.
-@pytest.mark.parametrize("mesh", [MESHES[0], *MESHES[4:]])
+# drivers/cylinders_validation.py covers all twelve meshes.
+@pytest.mark.parametrize("mesh", ["fine-both", "medium-first", "medium-second", *MESHES[8:]])
 def test_whole_box_converges_to_one_branch(mesh):
-    ratios = np.geomspace(NU[0] / U_IN[1], NU[1] / U_IN[0], 60)
+    ratios = np.geomspace(*RATIOS, 60)
     drags = np.array([flow_on(mesh).outputs(ratio, 1.0)[0] for ratio in ratios])
     assert abs(np.diff(np.log(drags), 2)).max() < 2e-3
 
@@ -68,7 +69,7 @@ def test_values_equal_newton_from_zero_in_physical_units(mesh):
 
 def test_series_alone_solve_the_equations_inside_the_box():
     flow = flow_on("coarse-both")
-    for ratio in np.geomspace(NU[0] / U_IN[1], NU[1] / U_IN[0], 40):
+    for ratio in np.geomspace(*RATIOS, 40):
         guess = flow.guess(ratio)
         assert flow.equations.newton(guess, ratio) is guess
 

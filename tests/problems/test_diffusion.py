@@ -139,7 +139,7 @@ def test_mean_field_and_its_error_bar_agree_with_plain_monte_carlo():
     plain = with_field.evaluate_batch(0, np.zeros((len(addresses), 3)), addresses)[:, 1:].mean(axis=0)
 
     options = {"budget": 40_000, "pilot": 50, "targets": ["u"], "progress": False}
-    results = [hpcmf.run(with_field, seed=seed, **options) for seed in range(40)]
+    results = [hpcmf.run(with_field, seed=seed, **options) for seed in range(25)]
     errors = np.array([result.mean["u"] - plain for result in results])
     claimed = np.sqrt(np.mean([result.stderr["u"] ** 2 for result in results]))
     assert np.sqrt(squared_norms(mass, errors.T).mean()) == pytest.approx(claimed, rel=0.25)

@@ -9,14 +9,17 @@ from hpcmf.problems.cylinders.equations import Equations
 from hpcmf.problems.cylinders.layout import NU, U_IN
 from hpcmf.problems.cylinders.series import Expansion
 
+RATIOS = NU[0] / U_IN[1], NU[1] / U_IN[0]
+
 
 class Flow:
     """With velocity in units of `u_in` and pressure in `u_in²`, the flow depends on `nu / u_in` alone."""
 
-    def __init__(self, mesh: str) -> None:
+    def __init__(self, mesh: str, ratios: tuple[float, float] = RATIOS) -> None:
+        """Anchors cover `ratios`, the least and greatest `nu / u_in` at which solves should be fast."""
         channel = Channel(mesh)
         self.equations = Equations(channel)
-        self.anchors = Expansion(self.equations).cover(NU[0] / U_IN[1], NU[1] / U_IN[0])
+        self.anchors = Expansion(self.equations).cover(*ratios)
         self._viscous, self._pressure = channel.output_maps()
 
     def guess(self, viscosity: float) -> Floats:
