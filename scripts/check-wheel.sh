@@ -41,20 +41,16 @@ hpcmf init diffusion --kind diffusion >/dev/null
 hpcmf init cylinders --kind cylinders >/dev/null
 # Setting up the finer meshes would take longer than all the rest.
 printf '\n[arguments]\nmodels = ["medium-none", "coarse-both", "coarse-none"]\n' >>cylinders/campaign.toml
-for kind in diffusion cylinders; do
-    timeout 600 hpcmf run "$kind/campaign.toml" --workers 2 --json >"$kind.json"
-    python - "$kind" <<'PYTHON'
-import json, sys
+timeout 600 hpcmf run diffusion/campaign.toml --workers 2 --budget 1e6
+timeout 600 hpcmf run cylinders/campaign.toml --workers 2 --budget 50
+python - <<'PYTHON'
+import hpcmf
 
-kind = sys.argv[1]
-with open(f"{kind}.json") as file:
-    result = json.load(file)
-assert result["state"] == "complete" and result["mean"] and not result["failed"], result
-for name, mean in result["mean"].items():
-    assert 0 < result["stderr"][name] < abs(mean), result
-    print(f"{kind}: {name} = {mean:.5g} ± {result['stderr'][name]:.2g}")
+# The problems' own tests judge their accuracy. These ranges only show that the right equations were solved.
+for kind, output, low, high in ("diffusion", "u_squared", 0.05, 0.07), ("cylinders", "drag1", 5, 7):
+    result = hpcmf.load(f"{kind}/runs/campaign")
+    assert result.state == "complete" and low < result.mean[output] < high, result
 PYTHON
-done
 hpcmf report diffusion/runs/campaign
 grep -q '<img' diffusion/runs/campaign/report.html
 echo "$(basename "$wheel") works."

@@ -43,6 +43,7 @@ def level_plot(result: DesignResult, view: View) -> Plot:
     names = [label(result.inputs[column]) for column in view.columns]
     if len(names) == 1:
         figure, axes = new_plot("Runs by level", names[0], "order of the runs", height=3.6)
+        axes.locator_params(axis="y", integer=True)
         y = np.arange(1.0, len(result.runs) + 1)
     else:
         figure, axes = new_plot("Runs by level", names[0], names[1], height=3.6)
