@@ -27,6 +27,10 @@ def history_plots(result: DesignResult, cost_label: str) -> list[Plot]:
         )
         axes.plot(costs, chance, style, color=BLUE)
         plots.append(
-            Plot("probability", figure, "The band is √H to either side, which bounds its standard deviation.")
+            Plot(
+                "probability",
+                figure,
+                "The band is √H to either side. It leaves out the error of the integration.",
+            )
         )
     return plots
