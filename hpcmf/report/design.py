@@ -24,7 +24,7 @@ from hpcmf.store.reading import Stored
 
 def design_report(stored: Stored) -> Report:
     result = load_design(stored.directory)
-    summary = result.to_dict() | {key: stored.status[key] for key in ("error",) if key in stored.status}
+    summary = result.to_dict()
     cost_label = "cost, core-seconds" if result.frame.levels[0].cost is None else "cost"
     estimates: list[Part] = [as_text(summary).splitlines()[1]]
     if result.history and result.state != "complete":
