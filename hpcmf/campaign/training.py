@@ -30,7 +30,8 @@ class _Runs:
         rounding = 1e-9 * np.abs(design.points).max(axis=0)
         for batch in session.stored(design.stream, self.source):
             points = design.points[batch.start : batch.start + batch.count]
-            if np.shape(batch.points) != points.shape or (np.abs(points - batch.points) > rounding).any():
+            assert batch.points is not None
+            if batch.points.shape != points.shape or (np.abs(points - batch.points) > rounding).any():
                 raise mismatch(session.directory, "the surrogates' training points have changed")
             self.add(batch)
 
