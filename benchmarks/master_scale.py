@@ -29,16 +29,15 @@ def master_times(folder):
 
 def utilisation(folder):
     master = master_times(folder)
+    print(f"The master takes {1e6 * master.message:.0f} µs a task and {1e9 * master.number:.1f} ns a value,")
     print(
-        f"The master takes {1e6 * master.message:.0f} µs a task, {1e9 * master.number:.1f} ns a value and ",
-        end="",
-    )
-    print(
-        f"{1e3 * master.commit:.1f} ms a commit: at most {1 / master.message:,.0f} tasks or {1 / master.number:.1e} values a second."
+        f"so it serves at most {1 / master.message:,.0f} tasks or {1 / master.number:.1e} values a second. "
+        f"A commit takes {1e3 * master.commit:.1f} ms."
     )
     for workers, slowest in ((10_000, 1000), (10_000, 100), (100_000, 1000)):
         run = simulate(workers, slowest, 1.5 * slowest, master)
-        what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s, master {run.master_busy:.0%} busy: utilisation"
+        what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s"
+        what += f", master {run.master_busy:.0%} busy: utilisation"
         if (workers, slowest) == (10_000, 1000):
             at_least(what, 100 * run.utilisation, 95, "%")
         else:

@@ -140,11 +140,10 @@ if __name__ == "__main__":
         for goal, *rest in product(options.goals, options.problems, options.methods, options.pilots)
     ]
     print(
-        "error: for a budget, the mean squared error over the best; for a tolerance, the true error over it\n"
+        "error: for a budget, the mean squared error over the best; for a tolerance, the true error over it"
     )
-    print(
-        "| problem | method | pilot | goal | coverage % | usual % | bias/stderr | error | cost/budget | warned |"
-    )
+    print("bias: over the standard error; cost: over the budget\n")
+    print("| problem | method | pilot | goal | coverage % | usual % | bias | error | cost | warned |")
     print("| --- " * 10 + "|")
     with ProcessPoolExecutor(options.processes) as pool:
         jobs = [

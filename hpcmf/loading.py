@@ -8,7 +8,7 @@ from hpcmf.store.reading import Stored
 
 
 def load(directory: str | os.PathLike[str]) -> Any:
-    """The result of the campaign or the design in a directory, finished or not. It needs no models and no MPI."""
+    """The result of a stored campaign or design, finished or not. It needs no models and no MPI."""
     stored = Stored(directory)
     if stored.kind == "design":
         from hpcmf.sequential.design import load_design

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.allocation.result import Allocation
+from hpcmf.arrays import Floats
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.sampler import Sampler
 
@@ -28,8 +29,8 @@ def accounts_of(brief: Brief, sampler: Sampler) -> tuple[dict[str, Any], list[st
     if session.failed:
         warnings.append(
             f"{session.failed:,} evaluations failed and their samples were dropped, so the estimates are "
-            "conditional on success. Where failure depends on the inputs and differs between models, they are "
-            "biased even as that, and the error bars do not cover the bias."
+            "conditional on success. Where failure depends on the inputs and differs between models, "
+            "they are biased even as that, and the error bars do not cover the bias."
         )
     if session.retried:
         warnings.append(f"{session.retried:,} evaluations failed at first and succeeded when tried again.")
@@ -61,12 +62,8 @@ def failure_record(
 
 
 def forecast(allocation: Allocation, brief: Brief, sampler: Sampler) -> dict[str, Any]:
-    """The allocation, with the core-hours and the wall time on these workers that its new samples will take."""
-    timings, problem = sampler.session.timings, brief.problem
-    rates = np.array([timings.rate(model) or np.nan for model in range(len(problem.models))])
-    each, timed = sampler.costs.each(), ~np.isnan(rates)
-    if timed.any():  # a model that has not run yet is judged by its declared cost
-        rates = np.where(timed, rates, each * rates[timed].sum() / each[timed].sum())
+    """The allocation, with the core-hours and wall time that its new samples will take."""
+    timings, problem, rates = sampler.session.timings, brief.problem, _rates(sampler)
     new = np.array(
         [
             max(allocation.evaluations.get(name, 0) - timings.count(i), 0)
@@ -81,3 +78,31 @@ def forecast(allocation: Allocation, brief: Brief, sampler: Sampler) -> dict[str
         "wall_seconds": wall,
         "workers": sampler.session.workers,
     }
+
+
+def outlook(sampler: Sampler, plan: dict[str, Any] | None) -> tuple[float, float | None]:
+    """The share done and the seconds left: of the plan, or before there is one, of the work now queued."""
+    session = sampler.session
+    done = np.array(session.timings.evaluations())
+    if plan is None:
+        left = np.array(session.scheduler.pending)
+        for task in session.scheduler.waiting():
+            left[list(task.models)] += task.samples
+    else:
+        left = np.maximum(
+            [plan["evaluations"].get(name, 0) for name in session.problem.model_names] - done, 0
+        )
+    rates = _rates(sampler)
+    spent, ahead = (
+        float(done[done > 0] @ rates[done > 0]),
+        float(left[left > 0] @ np.nan_to_num(rates[left > 0])),
+    )
+    return (spent / (spent + ahead), ahead / session.workers) if spent else (0.0, None)
+
+
+def _rates(sampler: Sampler) -> Floats:
+    """Core-seconds per evaluation. A model that has not run yet is judged by its declared cost."""
+    each = sampler.costs.each()
+    rates = np.array([sampler.session.timings.rate(model) or np.nan for model in range(len(each))])
+    timed = ~np.isnan(rates)
+    return np.where(timed, rates, each * rates[timed].sum() / each[timed].sum()) if timed.any() else rates

@@ -11,7 +11,7 @@ from hpcmf.allocation.weights import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
-from hpcmf.statistics.estimates import Estimate, estimate_of, value_and_slope
+from hpcmf.statistics.estimates import Estimate, after_stopping, estimate_of, value_and_slope
 from hpcmf.statistics.estimator import restricted, spreads, weighted_mean
 from hpcmf.statistics.features import Features
 from hpcmf.statistics.folds import fitted_covariance
@@ -25,8 +25,9 @@ class Estimator:
     """How samples become an estimate.
 
     Attributes:
-        active: the problem's models in play, the reference first. Everything else is indexed by position here.
+        active: the problem's models in play, the reference first. Groups hold positions in this.
         unbiased: the weights come from the pilot alone, whose samples do not enter the estimate.
+        sequential: sampling stopped when the measured error was small enough.
     """
 
     active: tuple[int, ...]
@@ -34,6 +35,7 @@ class Estimator:
     chain: tuple[int, ...] = ()
     unbiased: bool = False
     prior: Prior | None = None
+    sequential: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         prior = self.prior and [encoded(self.prior.covariance), self.prior.dof]
@@ -42,7 +44,7 @@ class Estimator:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         prior = data["prior"] and Prior(decoded(data["prior"][0]), data["prior"][1])
-        return cls(tuple(data["active"]), data["method"], tuple(data["chain"]), data["unbiased"], prior)
+        return cls(**{**data, "active": tuple(data["active"]), "chain": tuple(data["chain"]), "prior": prior})
 
 
 class Analysis:
@@ -119,7 +121,10 @@ class Analysis:
         known = self.covariance if (unbiased and self.has_samples) or prior is not None else None
         means = weighted_mean(self.evidence, weights, self.features)
         groups = spreads(self.evidence, folds, self.features, known)
-        return {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}, means
+        found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
+        if self.estimator.sequential:
+            found = {name: after_stopping(estimate) for name, estimate in found.items()}
+        return found, means
 
     def predicted_stderr(self, ensemble: Ensemble) -> Floats:
         """What an allocation would say of the samples taken, if these covariances were exact."""

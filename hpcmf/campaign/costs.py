@@ -17,8 +17,8 @@ GUARDED_SHARE = 0.99
 def amount_of(budget: Budget, problem: Problem) -> float:
     if budget.in_core_seconds and (declared := [model.name for model in problem.models if model.cost]):
         raise InputError(
-            f"The budget is a time, but model {declared[0]!r} declares a cost, whose unit is unknown. Give the "
-            "budget as a number in that unit, or leave the costs out to have them measured."
+            f"The budget is a time, but model {declared[0]!r} declares a cost, whose unit is unknown. "
+            "Give the budget as a number in that unit, or leave the costs out to have them measured."
         )
     return budget.amount
 
@@ -53,10 +53,12 @@ class Costs:
         return math.fsum(self.by_model())
 
     def _affordable(self, models: Group) -> float:
-        """Plans rest on earlier timings, so with measured costs each task is checked against the budget too."""
+        """Plans rest on earlier timings, so each task is checked against the budget too."""
         each = np.nan_to_num(self.each())
-        left = GUARDED_SHARE * (self.budget or 0) - each @ np.add(self.timings.evaluations(), self._pending)
-        cost = each[list(models)].sum()
+        left = GUARDED_SHARE * (self.budget or 0) - float(
+            each @ np.add(self.timings.evaluations(), self._pending)
+        )
+        cost = float(each[list(models)].sum())
         if any(self.timings.only_cold(model) and not self._pending[model] for model in models):
             return 1  # the time of a first call says little, and only a second can correct it
         return math.inf if left > 0 and not cost else max(left, 0) // (1.1 * cost or 1)

@@ -57,7 +57,8 @@ class Dispatcher:
         while True:
             self._hand_out()
             if not self.scheduler.busy or time.monotonic() > self._give_up_at:
-                return self._nothing_left()
+                self._conclude()
+                return None
             if time.monotonic() > self._next_tick:
                 self._next_tick = time.monotonic() + TICK_SECONDS
                 self._look_for_stuck_workers()
@@ -100,7 +101,7 @@ class Dispatcher:
         if self._ending is None:
             self._ending, self._cancel_at = reason, time.monotonic() + grace
 
-    def _nothing_left(self) -> None:
+    def _conclude(self) -> None:
         self.gave_up = self.scheduler.busy > 0
         if self._ending is None and self.scheduler.out_of_time:
             self._ending = Stopped(TIME_LIMIT)

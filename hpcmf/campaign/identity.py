@@ -60,8 +60,9 @@ def _differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[
     for index, name in enumerate(now["models"]):
         if (old := stored["model_versions"][index]) != (new := now["model_versions"][index]):
             yield f"model {name!r} had version {old!r} and now has {new!r}"
-        if before["given"][index] != after["given"][index] and before["outputs"] == after["outputs"]:
-            yield f"model {name!r} gave the outputs {before['given'][index]} and now gives {after['given'][index]}"
+        gave, gives = before["given"][index], after["given"][index]
+        if gave != gives and before["outputs"] == after["outputs"]:
+            yield f"model {name!r} gave the outputs {gave} and now gives {gives}"
 
 
 def _same_matrix(first: list[Any] | None, second: list[Any] | None) -> bool:

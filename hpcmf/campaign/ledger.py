@@ -25,7 +25,7 @@ def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> 
 
 
 class Ledger:
-    """Stored samples come in two steps: each stream's first block, which needs no calibration, then the rest."""
+    """Each stream's first stored block needs no calibration and is read at once; `restore` reads the rest."""
 
     def __init__(self, features: Features, archive: Archive) -> None:
         self.features, self._archive = features, archive

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 import hpcmf.problems
-from hpcmf.errors import InputError, ModelError, unknown_name
+from hpcmf.errors import HpcmfError, InputError, ModelError, unknown_name
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.compile_cache import guarded_compile_cache
 from hpcmf.parallel.tracebacks import users_traceback
@@ -26,7 +26,7 @@ def load_problem(reference: str, base: Path, arguments: Mapping[str, Any] | None
         with guarded_compile_cache():
             found = _attribute(_module(source.replace("\\", "/"), base), name, source)
             problem = _called(found, arguments or {}, reference)
-    except InputError:
+    except HpcmfError:
         raise
     except (Exception, SystemExit) as error:
         raise ModelError(f"Loading {reference} failed:\n{users_traceback(error)}") from None

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from hpcmf.campaign.accounts import accounts_of, forecast
+from hpcmf.campaign.accounts import accounts_of, forecast, outlook
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.opening import nothing_to_estimate_from, open_campaign
@@ -127,7 +127,7 @@ class _Campaign:
             return None
         earlier = Estimator.from_dict(self.record["estimator"])
         planner.estimator = replace(planner.estimator, method=earlier.method, chain=earlier.chain)
-        return Round(stored["stage"], dict(map(tuple, stored["targets"])), stored["last"])  # type: ignore[arg-type]
+        return Round(stored["stage"], dict(map(tuple, stored["targets"])), stored["last"])
 
     def _remember(self, planner: Planner, coming: Round | None) -> None:
         """Before any of a round's samples, so that a restart finishes the same round."""
@@ -190,20 +190,4 @@ class _Campaign:
             self.session.store.publish(self._status("running"))
             self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
         if self.progress.due():
-            self.progress.show(self.stage, *self._outlook())
-
-    def _outlook(self) -> tuple[float, float | None]:
-        """The share of the cost that is spent, and the seconds that the rest will take."""
-        spent, plans = self.sampler.costs.spent(), self.record.get("plans")
-        total = max(self.brief.budget or (plans[-1]["cost"] if plans else 0), spent)
-        if not spent or not (self.brief.budget or plans):
-            return 0.0, None
-        pace = self.session.timings.seconds().sum() / spent / self.session.workers
-        if plans:
-            timings, names = self.session.timings, self.brief.problem.model_names
-            left = [
-                max(plans[-1]["evaluations"].get(name, 0) - timings.count(i), 0) * (timings.rate(i) or 0)
-                for i, name in enumerate(names)
-            ]
-            return spent / total, sum(left) / self.session.workers
-        return spent / total, (total - spent) * pace
+            self.progress.show(self.stage, *outlook(self.sampler, (self.record.get("plans") or [None])[-1]))

@@ -58,7 +58,10 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
 
 
 def _estimator(brief: Brief, active: Sequence[int], prior: Prior | None = None) -> Estimator:
-    return Estimator(tuple(active), brief.settings.method, (), brief.settings.unbiased, prior)
+    unbiased = brief.settings.unbiased
+    return Estimator(
+        tuple(active), brief.settings.method, (), unbiased, prior, brief.budget is None and not unbiased
+    )
 
 
 def _targets(brief: Brief, sampler: Sampler, models: Sequence[int], size: int) -> dict[int, int]:
@@ -90,7 +93,9 @@ def _automatic_size(brief: Brief, sampler: Sampler, models: Sequence[int]) -> in
     affordable = None
     if brief.budget is not None:
         _time_models(brief, sampler, models)
-        affordable = (brief.budget - sampler.training_cost()) / sampler.costs.each()[list(models)].sum()
+        affordable = (brief.budget - sampler.training_cost()) / float(
+            sampler.costs.each()[list(models)].sum()
+        )
     size = sampler.session.store.record["pilot_size"] = pilot.automatic_size(len(models), affordable)
     return size
 
@@ -101,8 +106,8 @@ def _take(brief: Brief, sampler: Sampler, models: Sequence[int], size: int) -> E
     first = [count for stream, count in targets.items() if stream & stream_of((min(models),))]
     if min(models) in brief.caps and sum(first) < (pilot.SMALLEST if len(models) > 1 else 2):
         raise InputError(
-            f"The cap on {names[min(models)]!r} leaves the pilot {sum(first)} of its samples, too few to show "
-            "any correlation. Raise the cap, give known `statistics`, or `extrapolate` from coarser models."
+            f"The cap on {names[min(models)]!r} leaves the pilot {sum(first)} of its samples, too few to "
+            "show a correlation. Raise the cap, give known `statistics`, or `extrapolate` from coarser ones."
         )
     if brief.budget is not None and (more := sampler.cost_of(targets)) > 0:
         needed = sampler.costs.spent() + more + brief.settings.unbiased * (brief.problem.models[0].cost or 0)

@@ -63,8 +63,8 @@ def known_prior(
     for quantity in features.quantities:
         if quantity.feature not in by_feature:
             raise InputError(
-                f"The known statistics cover {', '.join(outputs)}, but not {quantity.name!r}. Use a pilot, or "
-                "the statistics of a campaign that estimated it."
+                f"The known statistics cover {', '.join(outputs)}, but not {quantity.name!r}. Use a pilot, "
+                "or the statistics of a campaign that estimated it."
             )
     given = {} if known.means is None else dict(zip(outputs, known.means, strict=True))
     means = np.array([given.get(quantity.name, np.nan) for quantity in features.quantities])

@@ -1,6 +1,7 @@
 """Estimates from stored samples alone, with the reduction split over the ranks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def recount(
     features = Features(layout, quantities_of(layout, names))
     if [quantity.name for quantity in features.quantities] != record["quantities"]:
         # Neither known covariances nor the pilot's weights say anything of other quantities.
-        estimator = Estimator(estimator.active, estimator.method, estimator.chain)
+        estimator = replace(estimator, unbiased=False, prior=None)
     ledger = Ledger(features, archive)
     counts = {
         stream: archive.complete(stream, group_of(stream))

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from hpcmf.campaign.result import Result
 from hpcmf.campaign.session import Session
 from hpcmf.campaign.settings import Settings
 from hpcmf.errors import STOPPED_STATUS
-from hpcmf.files.schema import validated
+from hpcmf.files.schema import SectionType, validated
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.agreement import together
 from hpcmf.parallel.world import world
@@ -52,19 +52,22 @@ def run(
         comm: the communicator to run on, by default the world.
         options: any other key of a campaign file, such as `max_samples`, `quantities` or `max_time`.
     """
-    given = {
-        "budget": budget,
-        "tolerance": tolerance,
-        "method": method,
-        "pilot": pilot,
-        "seed": seed,
-        **options,
-    }
+    given = {"budget": budget, "tolerance": tolerance, "method": method, "pilot": pilot, "seed": seed}
+    work = partial(run_campaign, problem, plan_only=plan_only, progress=progress)
+    return from_python("hpcmf.run", Settings, given | options, Venue(directory, world(comm)), work)
+
+
+def from_python(
+    caller: str,
+    schema: type[SectionType],
+    given: Mapping[str, Any],
+    venue: Venue,
+    work: Callable[[SectionType, Venue], Any],
+) -> Any:
+    """What `run` and `design` share: check the settings, work, log the warnings, and exit after a signal."""
     given = {key: value for key, value in given.items() if value is not None}
-    comm = world(comm)
-    settings = together(comm, partial(validated, Settings, given, "hpcmf.run"))
-    result = run_campaign(problem, settings, Venue(directory, comm), plan_only, progress)
-    if comm is None or comm.rank == 0:
+    result = work(together(venue.comm, partial(validated, schema, given, caller)), venue)
+    if venue.comm is None or venue.comm.rank == 0:
         for warning in result.warnings:
             log.warning("hpcmf: %s", warning)
     if result.state == "stopped" and result.to_dict()["stopped_by"].startswith("SIG"):

@@ -10,7 +10,7 @@ from hpcmf.store.reading import Stored
 
 
 def problem_of(stored: Stored, reference: str | None) -> Problem:
-    """From the campaign file that it was run with, unless `reference` is another, or like `models.py:problem`."""
+    """From the campaign's own file, unless `reference` is another file, or like `models.py:problem`."""
     if reference is not None and not reference.lower().endswith(".toml"):
         return load_problem(reference, Path.cwd())
     if reference is None and "source" not in stored.record:

@@ -25,7 +25,8 @@ class SpotCheck(NamedTuple):
         wrong = np.flatnonzero(np.abs(values[0] - self.expected) > self.allowed)
         if not len(wrong):
             return None
-        return f"it gave {self.expected[wrong[0]]:.12g} on a stored sample and now gives {values[0, wrong[0]]:.12g}"
+        before, now = self.expected[wrong[0]], values[0, wrong[0]]
+        return f"it gave {before:.12g} on a stored sample and now gives {now:.12g}"
 
 
 def spot_checks(problem: Problem, archive: Archive, suspects: Collection[int]) -> dict[int, SpotCheck]:

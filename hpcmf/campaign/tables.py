@@ -30,9 +30,8 @@ def as_html(result: Mapping[str, Any]) -> str:
 def headline(result: Mapping[str, Any]) -> str:
     state = result["state"] + (f" by {result['stopped_by']}" if "stopped_by" in result else "")
     budget = f" of {figure(result['budget'])}" if result.get("budget") else ""
-    return f"{result['method']}, {state}: cost {figure(result['cost'])}{budget} {result.get('cost_unit', '')}".strip(
-        ", "
-    )
+    cost = f"{figure(result['cost'])}{budget} {result.get('cost_unit', '')}"
+    return f"{result['method']}, {state}: cost {cost}".strip(", ")
 
 
 def tables(result: Mapping[str, Any]) -> list[Table]:
@@ -94,14 +93,14 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
         if plan["core_hours"] is not None:
             workers = "1 worker" if plan["workers"] == 1 else f"{plan['workers']:,} workers"
             found[-1] += (
-                f" What is left takes about {plan['core_hours']:.3g} core-hours: {clock(plan['wall_seconds'])} on {workers}."
+                f" What is left takes about {plan['core_hours']:.3g} core-hours: "
+                f"{clock(plan['wall_seconds'])} on {workers}."
             )
     if levels := result.get("multilevel"):
         for name, rates in levels["rates"].items():
             fitted = ", ".join(f"{key} {_short(rate)}" for key, rate in rates.items())
-            found.append(
-                f"{name}: finest level {levels['finest']}, bias about {_short(levels['bias'][name])}; {fitted}."
-            )
+            bias = _short(levels["bias"][name])
+            found.append(f"{name}: finest level {levels['finest']}, bias about {bias}; {fitted}.")
     if result.get("training_cost"):
         found.append(f"Training the surrogates took {figure(result['training_cost'])} of the cost.")
     return found

@@ -105,9 +105,9 @@ class Inputs:
 
 
 def _quantile_function(name: str, distribution: Any) -> Transform:
-    quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    quantile: Any = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     try:
-        median = np.asarray(quantile(0.5), dtype=float)  # type: ignore[misc]
+        median = np.asarray(quantile(0.5), dtype=float)
     except (TypeError, ValueError):
         raise InputError(
             f"Input {name!r} needs a frozen univariate SciPy distribution such as stats.norm(0, 1). "
@@ -121,5 +121,4 @@ def _quantile_function(name: str, distribution: Any) -> Transform:
         given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
         loc, scale = float(given.get("loc", 0)), float(given.get("scale", 1))
         return (lambda u: u * scale + loc) if family == "uniform" else (lambda u: ndtri(u) * scale + loc)
-    assert quantile is not None
     return quantile

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError
+from hpcmf.errors import HpcmfError
 from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
 from hpcmf.models.batch import Batch, Failure
 from hpcmf.models.problem import Problem
@@ -67,7 +67,7 @@ class Evaluator:
             if hasattr(fault := broken.args[0], "traceback"):
                 name = self.problem.model_names[task.models[0]]
                 outcome.error = f"Model {name!r} failed on rank {self.worker + 1} alone:\n{fault.traceback}"
-        except InputError as error:
+        except HpcmfError as error:
             outcome.error = f"{doing} failed: {error}"
         except (Exception, SystemExit) as error:
             outcome.error = f"{doing} failed:\n{users_traceback(error)}"

@@ -159,7 +159,7 @@ class Scheduler:
         return job.seconds > SPLIT_SECONDS or any(self.ranks[model] > 1 for model in job.task.models)
 
     def _split(self, position: int) -> None:
-        """While timings are unknown only a few samples are split off, as the rest may turn out to be cheap."""
+        """While timings are unknown only a few samples are split off, as the rest may prove cheap."""
         job = self._jobs.pop(position)
         few = max(GROWTH, self.workers) if job.seconds == math.inf else job.task.samples
         first, rest = job.task.cut(min(few, job.task.samples))

@@ -60,7 +60,7 @@ def library_version() -> str:
 
 @cache
 def unlink_shared_memory() -> None:
-    """MPICH's file in /dev/shm outlives a SIGKILL, and stops a later job that picks the same name from starting.
+    """MPICH's file in /dev/shm outlives a SIGKILL, and breaks a later job that picks the same name.
 
     Once all ranks have mapped it, it needs no name.
     """

@@ -1,17 +1,14 @@
 """Running, resuming and reading a sequential design."""
 
-import logging
 import os
 from functools import partial
 from typing import Any
 
 from hpcmf.campaign.conduct import Venue, conduct
 from hpcmf.campaign.costs import amount_of
+from hpcmf.campaign.running import from_python
 from hpcmf.campaign.session import Session
-from hpcmf.errors import STOPPED_STATUS
-from hpcmf.files.schema import validated
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.agreement import together
 from hpcmf.parallel.world import world
 from hpcmf.sequential.leading import Leader
 from hpcmf.sequential.records import Record
@@ -19,8 +16,6 @@ from hpcmf.sequential.result import DesignResult
 from hpcmf.sequential.settings import DesignSettings
 from hpcmf.sequential.study import study_of
 from hpcmf.store.reading import Stored
-
-log = logging.getLogger("hpcmf")
 
 
 def design(
@@ -49,16 +44,8 @@ def design(
         options: any other key of a design file, such as `output`, `initial` or `fixed`.
     """
     given = {"budget": budget, "threshold": threshold, "seed": seed, **options}
-    given = {key: value for key, value in given.items() if value is not None}
-    comm = world(comm)
-    settings = together(comm, partial(validated, DesignSettings, given, "hpcmf.design"))
-    result = run_design(problem, settings, Venue(directory, comm), progress)
-    if comm is None or comm.rank == 0:
-        for warning in result.warnings:
-            log.warning("hpcmf: %s", warning)
-    if result.state == "stopped" and result.to_dict()["stopped_by"].startswith("SIG"):
-        raise SystemExit(STOPPED_STATUS)
-    return result
+    work = partial(run_design, problem, progress=progress)
+    return from_python("hpcmf.design", DesignSettings, given, Venue(directory, world(comm)), work)
 
 
 def run_design(problem: Problem, settings: DesignSettings, venue: Venue, progress: bool) -> DesignResult:

@@ -1,14 +1,17 @@
 """Each quantity's value, standard error and degrees of freedom, from the estimated means of the features."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.statistics.estimator import FEWEST_DOF, Spread
+from hpcmf.statistics.estimator import FEWEST_DOF, SELF_SUFFICIENT, Spread
 from hpcmf.statistics.features import Features
 from hpcmf.statistics.quantities import Feature, Quantity
+
+# First-order theory gives 1 for normal samples; skewed ones need a little more.
+STOPPING_BIAS = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,13 @@ class Estimate:
     shares: Floats
     kurtoses: Floats
     seen: Floats
+
+
+def after_stopping(estimate: Estimate) -> Estimate:
+    """A run that stops once its noisy standard error is small tends to stop on one that is too small."""
+    factor = 1 + STOPPING_BIAS / estimate.dof
+    pointwise = None if estimate.pointwise is None else estimate.pointwise * factor
+    return replace(estimate, stderr=estimate.stderr * factor, pointwise=pointwise)
 
 
 def value_and_slope(quantity: Quantity, means: Floats, features: Features) -> tuple[float | Floats, float]:
@@ -82,6 +92,10 @@ def _kurtosis(squares: Floats) -> float:
 
 def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats) -> float:
     """Satterthwaite's formula, with fewer degrees of freedom for a group whose tails are heavy."""
+    if (large := (seen >= SELF_SUFFICIENT) & (shares > 0)).any():
+        # Few samples tend to miss a tail, and then seem to have none. Large groups show what to expect.
+        usual = np.exp(np.average(np.log(kurtoses[large]), weights=shares[large]))
+        kurtoses = np.where(large, kurtoses, np.maximum(kurtoses, usual))
     normal = np.where(seen > 1, seen - 1, FEWEST_DOF)
     heavy = 2 * seen / np.maximum(kurtoses - 1, 1e-9)
     uncertainty = (shares**2 / np.maximum(np.minimum(normal, heavy), 1)).sum()

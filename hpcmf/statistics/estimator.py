@@ -57,7 +57,7 @@ def weighted_mean(evidence: Sequence[Evidence], weights: Floats, features: Featu
 def spreads(
     evidence: Sequence[Evidence], weights: Floats, features: Features, known: Floats | None
 ) -> list[Spread]:
-    """One for each group, from `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
+    """One per group, for `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
     return [_spread(k, evidence, weights[:, :, k], features, known) for k in range(len(evidence))]
 
 
@@ -71,10 +71,10 @@ def _spread(
     if count < SELF_SUFFICIENT:
         sources = [restricted(each, group) for each in evidence if set(group) <= set(each.group)]
     seen = sum(source.moments.samples for source in sources)
-    centre = sum(
-        (source.moments.mean - sources[0].moments.mean) * source.moments.samples for source in sources
+    means = np.array([source.moments.mean for source in sources])
+    centre = means[0] + np.average(
+        means - means[0], axis=0, weights=[each.moments.samples for each in sources]
     )
-    centre = sources[0].moments.mean + centre / seen
     residuals = np.hstack([_combined(per_row, source.head - centre[..., None]) for source in sources])
     squares = features.squares(residuals)
     total = squares.sum(axis=1) + UNSEEN_EVENTS * features.indicators * (typical**2).max(axis=1)

@@ -91,7 +91,9 @@ class Features:
 
     def size_of(self, feature: int, value: float | Floats) -> float:
         """A scalar itself, or the norm of a field."""
-        return float(value if feature < self.scalars else np.sqrt(value @ self._weighted(feature, value)))  # type: ignore[arg-type]
+        if isinstance(value, np.ndarray):
+            return float(np.vdot(value, self._weighted(feature, value))) ** 0.5
+        return value
 
     def _columns(self, given: dict[str, slice]) -> Ints:
         """The column of a model's values behind each row. Any will do for an output that the model lacks."""

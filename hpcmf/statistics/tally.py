@@ -20,7 +20,7 @@ HEAD = 1000
 
 
 class Evidence(NamedTuple):
-    """What a group's samples say: the moments of all, and the features `[row, model, sample]` of the first."""
+    """The moments of all a group's samples, and the features `[row, model, sample]` of the first."""
 
     group: Group
     moments: Moments

@@ -33,7 +33,7 @@ class Archive:
         self.table, rows, self._shortened = without_overlap(whole)
         self._owners = owners[rows]
         self.series = series(self.table)
-        for row in np.flatnonzero(self._shortened & (self.table["failed"] > 0)):
+        for row in np.flatnonzero(self._shortened & (self.table["failed"] > 0)).tolist():
             self.table["failed"][row] = np.isnan(self._rows(row)[:, 0]).sum()
         records = [Failure(**record) for source in sources for record in source.documents.get("failures", ())]
         self.failures = list({(f.stream, f.model, f.index): f for f in records}.values())

@@ -57,7 +57,7 @@ class _ForgivingFile(io.RawIOBase):
 
 @contextmanager
 def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, _ForgivingFile]]:
-    """It appears at `path` complete or not at all. Long writes may stop once the second item has an `error`."""
+    """It appears at `path` complete or not at all. A long write may stop once the target has an `error`."""
     with replacing(path) as descriptor:
         target = _ForgivingFile(descriptor)
         with h5py.File(target, "w", libver=("v110", "v110")) as file:

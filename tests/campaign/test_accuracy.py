@@ -15,8 +15,8 @@ METHODS = ["mlblue", "acv-is", "mfmc", "mfmc-gruber", "mlmc", "mc"]
 @pytest.mark.parametrize("method", ["mlblue", "mfmc", "mlmc", "mc"])
 def test_predicted_variance_matches_replicated_runs(method):
     exact, runs = PROBLEMS["multi-output"](), 150
-    plan = hpcmf.allocate(exact.statistics(), budget=60, method=method)
-    known = {"method": method, "budget": 60, "pilot": {"statistics": exact.statistics()}, "unbiased": True}
+    plan = hpcmf.allocate(exact.statistics(), budget=600, method=method)
+    known = {"method": method, "budget": 600, "pilot": {"statistics": exact.statistics()}, "unbiased": True}
     results = [hpcmf.run(exact.problem, seed=seed, **known) for seed in range(runs)]
     assert results[0].evaluations == plan.evaluations
     errors = np.array([list(result.mean.values()) for result in results]) - exact.means

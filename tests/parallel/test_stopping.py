@@ -3,6 +3,7 @@
 import json
 import signal
 import time
+from pathlib import Path
 
 import pytest
 import toy
@@ -55,10 +56,8 @@ def test_a_signal_stops_cleanly_and_no_finished_evaluation_is_repeated(tmp_path,
 
 
 def test_a_signal_during_the_imports_stops_cleanly(tmp_path):
-    (tmp_path / "slow.py").write_text(
-        f"import sys, time\nopen('importing', 'w')\ntime.sleep(1)\nsys.path[:0] = {[str(toy.Path(toy.__file__).parent)]}\n"
-        "from toy import problem"
-    )
+    slow_start = "import time\nopen('importing', 'w')\ntime.sleep(1)\n"
+    (tmp_path / "slow.py").write_text(slow_start + Path(toy.__file__).read_text())
     (tmp_path / "campaign.toml").write_text('problem = "slow.py:problem"\nbudget = 1e4')
     with started(*RUN, cwd=tmp_path) as job:
         eventually((tmp_path / "importing").exists, 90)
