@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint wheel
 
 setup: .venv/.installed
 
@@ -10,8 +10,11 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
 
-test: lint
+test: lint wheel
 	$(BIN)/pytest -n 2 --dist loadfile
+
+wheel: setup
+	scripts/check-wheel.sh
 
 lint: setup
 	$(BIN)/ruff check .

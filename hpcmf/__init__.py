@@ -42,6 +42,8 @@ end_job_on_uncaught_errors()
 
 
 def __getattr__(name: str) -> Any:
+    if name == "report":
+        return import_module("hpcmf.report")
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcmf' has no attribute {name!r}")
     return getattr(import_module(f"hpcmf.{_HOMES[name]}"), name)

@@ -47,4 +47,4 @@ def _opened(
     if "estimator" not in stored.record:
         raise InputError("The campaign has not finished its pilot, so there is nothing to estimate from yet.")
     quantities_of(Layout.from_dict(stored.record["layout"]), quantities)
-    return stored, stored.archive(share=(0, 1) if comm is None else (comm.rank, comm.size))
+    return stored, stored.archive(slice(None) if comm is None else slice(comm.rank, None, comm.size))

@@ -18,6 +18,8 @@ from hpcmf.statistics.pooling import Prior
 from hpcmf.statistics.tally import Evidence
 
 FEWEST_LEVELS = 3
+# A vectorised model is timed for this long, in steps that each cost at most this share of the budget.
+TIMED_SECONDS, TIMING_SHARE = 0.005, 0.01
 
 
 @dataclass
@@ -40,6 +42,7 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
         known = priors.known_ensemble(settings.pilot.statistics, brief.problem)
         prior, means, notes = priors.known_prior(known, brief.problem, active, sampler.features)
         _time_models(brief, sampler, active)
+        _time_batches(brief, sampler, active)
         return Opening(_estimator(brief, active, prior), settings.tolerance, notes=notes, means=means)
     if len(active) == 1 and brief.budget is not None:
         _time_models(brief, sampler, active)
@@ -53,6 +56,7 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
         )
         return Opening(_estimator(brief, (0,)), None, notes=[note])
     evidence = _take(brief, sampler, piloted, size)
+    _time_batches(brief, sampler, piloted)
     extrapolated = priors.extrapolated_prior(evidence, brief.problem, active) if brief.extrapolated else None
     return Opening(_estimator(brief, active, extrapolated), settings.tolerance, size)
 
@@ -85,6 +89,22 @@ def _time_models(brief: Brief, sampler: Sampler, models: Sequence[int]) -> None:
             sampler,
             "timing the models",
         )
+
+
+def _time_batches(brief: Brief, sampler: Sampler, models: Sequence[int]) -> None:
+    """On a pilot's few samples a cheap vectorised model's time is all overhead, so it gets larger batches."""
+    timings, problem = sampler.session.timings, brief.problem
+    for index in models if brief.settings.groups is None else ():
+        model = problem.models[index]
+        if not index or model.cost is not None or not model.vectorized or index in brief.caps:
+            continue
+        (stream,) = _targets(brief, sampler, [index], 1)
+        while timings.seconds()[index] < TIMED_SECONDS:
+            targets = {stream: sampler.ledger.reach(stream) + 8 * timings.count(index)}
+            if sampler.cost_of(targets) > TIMING_SHARE * (brief.budget or math.inf) or not sampler.sample(
+                targets
+            ):
+                break
 
 
 def _automatic_size(brief: Brief, sampler: Sampler, models: Sequence[int]) -> int:

@@ -7,5 +7,5 @@ from hpcmf.store.reading import Stored
 
 def batch_table(stored: Stored) -> np.ndarray:
     # The table has a checksum of its own. Verifying the samples too would read all of a large campaign.
-    with stored.archive(share=(2**62, 1)) as archive:
+    with stored.archive(verify=slice(0)) as archive:
         return archive.table

@@ -44,11 +44,11 @@ class Stored:
     def recall(self, key: str, default: Any = None) -> Any:
         return decoded(self.record.get(key, default))
 
-    def archive(self, share: tuple[int, int] = (0, 1)) -> Archive:
-        """The samples; close it after use. Rank `r` of `n` gives `share=(r, n)` and verifies that part."""
-        return _steadily(lambda: self._archive(share))
+    def archive(self, verify: slice = slice(None)) -> Archive:
+        """The samples; close it after use. `verify` says which of each file's batches to check for damage."""
+        return _steadily(lambda: self._archive(verify))
 
-    def _archive(self, share: tuple[int, int]) -> Archive:
+    def _archive(self, verify: slice) -> Archive:
         with ExitStack() as undo:
             files, segments = paths.sample_files(self.directory), []
             for path in files:
@@ -57,7 +57,7 @@ class Stored:
             if not set(paths.sample_files(self.directory)) >= set(files):
                 raise FileNotFoundError
             for segment in segments:
-                if not segment.intact(slice(share[0], None, share[1])).all():
+                if not segment.intact(verify).all():
                     raise _damaged(segment.path)
             undo.pop_all()
         return Archive(segments)
