@@ -1,4 +1,4 @@
-"""Allocation at its extremes: 20 models, and the quick solves between a campaign's rounds.
+"""Allocation over 20 models.
 
 python benchmarks/allocation_scale.py
 """
@@ -6,7 +6,6 @@ python benchmarks/allocation_scale.py
 import resource
 import sys
 import time
-from dataclasses import replace
 
 import numpy as np
 from allocation_hierarchy import hierarchy
@@ -78,17 +77,6 @@ def twenty_models():
         )
 
 
-def between_rounds():
-    for size, largest, target in ((5, None, 3), (12, 4, 15)):
-        ensemble = hierarchy(size, 1)
-        request = Request(budget=300, max_group_size=largest, taken={ensemble.models: 30})
-        best, slow = timed(solve, ensemble, request, repeats=5)
-        quick, seconds = timed(solve, ensemble, replace(request, quick=True), repeats=25)
-        excess = quick.variance[0] / best.variance[0] - 1
-        remark = f"{slow / seconds:.1f} times as fast as a full solve; {excess:.2%} more variance"
-        yield report(f"mlblue, {size} models after a pilot, quick", 1e3 * seconds, target, "ms", remark)
-
-
 if __name__ == "__main__":
     with threadpool_limits(1):
-        sys.exit(not all([*twenty_models(), *between_rounds()]))
+        sys.exit(not all(list(twenty_models())))

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 from cylinders_textbook import Textbook
+from figures import at_least, at_most, missed
 from threadpoolctl import threadpool_limits
 
 from hpcmf.models.addresses import Addresses
@@ -20,11 +21,6 @@ OUR_SAMPLES, PILOT = 100, 30
 def timed(function, *arguments):
     start = time.process_time()
     return function(*arguments), time.process_time() - start
-
-
-def verdict(label, figure, target, met):
-    print(f"{label}: {figure} (target {target}): {'met' if met else 'MISSED'}")
-    return met
 
 
 def compare(mesh, samples):
@@ -54,12 +50,10 @@ def main():
     Textbook(MESHES[-1])
     print("mesh           unknowns  textbook/ms  ours/ms  speed-up  set-up/s  paid after  difference")
     speedup, paid, difference = np.transpose([compare(mesh, options.samples) for mesh in options.meshes])
-    results = [
-        verdict("least speed-up", f"{speedup.min():.0f}", "at least 5", speedup.min() >= 5),
-        verdict("set-up paid after", f"{paid.max():.1f} solves", f"a pilot of {PILOT}", paid.max() <= PILOT),
-        verdict("largest difference", f"{difference.max():.1e}", "1e-8", difference.max() <= 1e-8),
-    ]
-    return not all(results)
+    at_least("Least speed-up", speedup.min(), 5, "×")
+    at_most("Set-up pays for itself after", paid.max(), PILOT, " solves")
+    at_most("Largest difference", difference.max(), 1e-8)
+    return bool(missed)
 
 
 if __name__ == "__main__":

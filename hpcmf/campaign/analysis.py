@@ -1,6 +1,6 @@
 """From a ledger's moments to covariances and estimates, for the models in play."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from hpcmf.allocation.weights import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
-from hpcmf.statistics.estimates import Estimate, after_stopping, estimate_of, value_and_slope
+from hpcmf.statistics.estimates import Estimate, after_stopping, estimate_of, slope_of, value_of
 from hpcmf.statistics.estimator import restricted, spreads, weighted_mean
 from hpcmf.statistics.features import Features
 from hpcmf.statistics.folds import fitted_covariance
@@ -53,15 +53,16 @@ class Analysis:
     def __init__(self, ledger: Ledger, estimator: Estimator, costs: Floats) -> None:
         self.features: Features = ledger.features
         self.estimator, self.costs = estimator, costs[list(estimator.active)]
-        self.evidence = self._in_play(ledger.evidence(Purpose.SAMPLING))
+        pilot = self._in_play(ledger.evidence(Purpose.PILOT))
+        self.evidence = self._in_play(ledger.evidence(Purpose.SAMPLING)) + (
+            [] if estimator.unbiased else pilot
+        )
         self.groups = [each.group for each in self.evidence]
         self.counts = np.array([each.moments.samples for each in self.evidence], dtype=float)
-        self._fitted_to = (
-            self._in_play(ledger.evidence(Purpose.PILOT)) if estimator.unbiased else self.evidence
-        )
-        self.has_samples = bool(self._fitted_to)
+        self._fitted_to = pilot if estimator.unbiased else self.evidence
+        self.has_samples = any(0 in each.group for each in self._fitted_to)
         self._covariance: Floats | None = None
-        self._estimates: tuple[dict[str, Estimate], Floats] | None = None
+        self._estimates: dict[str, Estimate] | None = None
 
     @property
     def has_estimate(self) -> bool:
@@ -80,51 +81,48 @@ class Analysis:
             self._covariance = self._fitted(folded=False)[0]
         return self._covariance
 
-    def ensemble(self, names: tuple[str, ...], means: Floats | None = None) -> Ensemble:
-        """With a covariance for each quantity. `names` are those of all the problem's models."""
-        means = self.plain_means() if means is None else means
+    def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
+        """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""
         quantities, active = self.features.quantities, list(self.estimator.active)
-        values, slopes = zip(
-            *(value_and_slope(quantity, means, self.features) for quantity in quantities), strict=True
-        )
         owners = [self.features.index(quantity.feature) for quantity in quantities]
-        absent = np.where(self.features.present[:, active], 1, np.nan)[owners]
-        covariance = (
-            self.covariance[owners] * absent[:, :, None] * absent[:, None] * np.square(slopes)[:, None, None]
-        )
-        sizes = [self.features.size_of(s, value) for s, value in zip(owners, values, strict=True)]
-        models, outputs = (
+        scales = np.where(self.features.present[:, active], 1, np.nan)[owners]
+        scales *= np.array([slope_of(*pair) for pair in zip(quantities, values, strict=True)])[:, None]
+        return Ensemble(
             tuple(names[model] for model in active),
             tuple(quantity.name for quantity in quantities),
+            self.costs,
+            self.covariance[owners] * scales[:, :, None] * scales[:, None],
+            np.array([self.features.size_of(*pair) for pair in zip(owners, values, strict=True)]),
         )
-        return Ensemble(models, outputs, self.costs, covariance, np.array(sizes))
 
-    def plain_means(self) -> Floats:
-        """The reference model's own averages, which are good enough to plan with."""
+    def values(self) -> list[float | Floats]:
+        return [estimate.value for estimate in self.estimates().values()]
+
+    def rough_values(self) -> list[float | Floats]:
+        """From the reference model's own samples, which is quicker and good enough to plan with."""
         own = [each.moments for each in self._fitted_to if 0 in each.group]
-        if not own:
-            return np.ones(len(self.features.owner))
-        return np.average([each.mean[:, 0] for each in own], axis=0, weights=[each.samples for each in own])
+        means = np.average([each.mean[:, 0] for each in own], axis=0, weights=[each.samples for each in own])
+        return [value_of(quantity, means, self.features) for quantity in self.features.quantities]
 
-    def estimates(self) -> tuple[dict[str, Estimate], Floats]:
-        """Of each quantity, and the means of the features."""
+    def estimates(self) -> dict[str, Estimate]:
+        """Of each quantity, by name."""
         if self._estimates is None:
             self._estimates = self._estimated()
         return self._estimates
 
-    def _estimated(self) -> tuple[dict[str, Estimate], Floats]:
+    def _estimated(self) -> dict[str, Estimate]:
         method, unbiased, prior = self.estimator.method, self.estimator.unbiased, self.estimator.prior
         alone = len(self.estimator.active) == 1
         weights = self._weights(np.ones((len(self.features.all), 1, 1)) if alone else self.covariance)
         fitted = not (alone or unbiased or method == "mlmc")
         folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
-        known = self.covariance if (unbiased and self.has_samples) or prior is not None else None
+        known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
         means = weighted_mean(self.evidence, weights, self.features)
         groups = spreads(self.evidence, folds, self.features, known)
         found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
         if self.estimator.sequential:
             found = {name: after_stopping(estimate) for name, estimate in found.items()}
-        return found, means
+        return found
 
     def predicted_stderr(self, ensemble: Ensemble) -> Floats:
         """What an allocation would say of the samples taken, if these covariances were exact."""

@@ -61,7 +61,14 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
     caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
     uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
     usable = _usable(problem, settings, caps)
-    extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate)
+    if any(model.cost for model in problem.models) and not any(
+        problem.models[model].cost for model in usable
+    ):
+        raise InputError(
+            f"No model in use declares a cost, so measured ones cannot be put in the others' unit. Declare "
+            f"the cost of {problem.model_names[0]!r}."
+        )
+    extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
     brief = Brief(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
     if extrapolated or settings.mse is not None:
         _check_hierarchy(brief)
@@ -93,6 +100,7 @@ def _check_hierarchy(brief: Brief) -> None:
         "every model to give every output": any(
             set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
         ),
+        "no `max_samples` but 0": settings.mse is not None and any(brief.caps.values()),
         "models that can all be coupled": bool(brief.uncoupled),
         "no other `quantities` than the means": len(brief.quantities) > len(problem.outputs),
         "a pilot of every level": settings.mse is not None

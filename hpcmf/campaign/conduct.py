@@ -61,7 +61,8 @@ def conduct(
     sessions: list[Session] = []
 
     def led(pool: Pool) -> Returned:
-        directory = None if venue.directory is None else Path(venue.directory)
+        # Absolute, since a model may change the working directory while the store's threads write.
+        directory = None if venue.directory is None else Path(venue.directory).expanduser().absolute()
         with closing(MemoryStore() if directory is None else DirectoryStore(directory)) as store:
             sessions.append(session := Session(problem, kind, settings, pool, store, deadline))
             if venue.source is not None and directory is not None:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from hpcmf.arrays import Floats
+from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import recount
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import group_of
 from hpcmf.models.layout import Layout
 from hpcmf.statistics.estimates import Estimate
 from hpcmf.statistics.intervals import student_factor
@@ -20,7 +21,7 @@ from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
 
-GRID, ZOOMS = 13, 6
+GRID, RESOLUTION, MOST_ZOOMS = 9, 6, 16
 log = logging.getLogger("hpcmf")
 
 
@@ -53,28 +54,45 @@ def quantile(
         raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.99.")
     source = _source(samples)
     with source.archive() as archive:
-        low, high = _extent(source.record, archive, output)
-        for _ in range(ZOOMS if high > low else 0):
-            grid = np.unique(np.linspace(low, high, GRID))
-            estimates = _below(source.record, status, archive, output, grid.tolist())
-            heights = isotonic_regression([estimate.value for estimate in estimates]).x
-            nearest = estimates[int(np.abs(heights - probability).argmin())]
+        seen = _reference_values(source.record, archive, output)
+        # The grid reaches beyond the reference model's values, since its surrogates may have seen further.
+        beyond = np.ptp(seen) or max(abs(seen[0]), 1.0)
+        fresh = {seen.min() - beyond, *np.quantile(seen, np.linspace(0, 1, GRID)), seen.max() + beyond}
+        known: dict[float, Estimate] = {}
+        for _ in range(MOST_ZOOMS):
+            points = [float(point) for point in fresh]
+            known |= zip(points, _below(source.record, status, archive, output, points), strict=True)
+            grid = sorted(known)
+            heights = isotonic_regression([known[point].value for point in grid]).x
+            nearest = known[grid[int(np.abs(heights - probability).argmin())]]
             factor = float(student_factor(level, nearest.dof))
-            heights_wanted = probability + factor * nearest.stderr * np.array([-1, 0, 1])
-            ends = np.interp(heights_wanted, heights + 1e-12 * np.arange(len(grid)), grid)
-            step = grid[1] - grid[0]
-            if ends[2] - ends[0] > 3 * step:
+            wanted = probability + np.nan_to_num(factor * nearest.stderr, nan=1) * np.array([-1, 0, 1])
+            above = np.searchsorted(heights, wanted).clip(1, len(grid) - 1)
+            # Each of the three points is placed to a small share of the interval, or else at a jump.
+            width = (grid[above[2]] - grid[above[0] - 1]) / RESOLUTION
+            gaps = {
+                (grid[i - 1], grid[i])
+                for i in above
+                if grid[i] - grid[i - 1] > max(width, 1e-9 * abs(grid[i]))
+            }
+            if not (fresh := {x for gap in gaps for x in np.linspace(*gap, GRID)[1:-1]} - known.keys()):
                 break
-            low, high = ends[0] - 1.5 * step, ends[2] + 1.5 * step
-    if low == high:
-        return Point(low, 0.0, (low, low))
-    lower, value, upper = ends.tolist()
-    if not 0 < heights_wanted[0] < heights_wanted[2] < 1:
-        log.warning(
-            "The %g quantile of %r lies beyond what the samples can bound. Take more.", probability, output
-        )
-        lower, upper = (-math.inf, upper) if probability < 0.5 else (lower, math.inf)
+    lower, value, upper = (
+        _crossing(grid, heights, i, height, seen) for i, height in zip(above, wanted, strict=True)
+    )
+    if wanted[0] <= 0 or wanted[2] >= 1:
+        log.warning("The samples cannot bound the %g quantile of %r. Take more.", probability, output)
+        lower, upper = -math.inf if wanted[0] <= 0 else lower, math.inf if wanted[2] >= 1 else upper
     return Point(value, (upper - lower) / (2 * factor), (lower, upper))
+
+
+def _crossing(grid: Sequence[float], heights: Floats, above: int, height: float, seen: Floats) -> float:
+    """Where the distribution function reaches a height. A jump is at a value that the output really takes."""
+    low, high = grid[above - 1], grid[above]
+    values, counts = np.unique(seen[(low < seen) & (seen <= high)], return_counts=True)
+    if len(values) == 1 and counts[0] > 1:
+        return float(values[0])
+    return float(np.interp(height, heights[above - 1 : above + 1], [low, high]))
 
 
 def _source(samples: Path | KeptSamples | None) -> Stored | KeptSamples:
@@ -92,20 +110,20 @@ def _below(
     names = [f"P({output} <= {value!r})" for value in values]
     analysis = recount(record, status, archive, names)
     assert analysis is not None
-    return [analysis.estimates()[0][name] for name in names]
+    return [analysis.estimates()[name] for name in names]
 
 
-def _extent(record: Mapping[str, Any], archive: Archive, output: str) -> tuple[float, float]:
-    """Beyond the reference model's own values, since its surrogates may have seen further into the tails."""
+def _reference_values(record: Mapping[str, Any], archive: Archive, output: str) -> Floats:
+    """Those on the first samples of each stream."""
     layout, reference = (
         Layout.from_dict(record["layout"]),
         record.get("estimator", {"active": [0]})["active"][0],
     )
     quantities_of(layout, [f"sd({output})"])
-    column = layout.columns[reference][output].start
-    streams = [stream for stream in archive.streams() if reference in group_of(stream)]
-    values = [batch.values[:, column] for stream in streams for batch in archive.batches(stream, reference)]
-    if not values:
+    column, values = layout.columns[reference][output].start, np.empty(0)
+    for stream in filter(is_sampled, archive.streams()):
+        if count := min(archive.complete(stream, [reference]), 2**20 // layout.widths[reference]):
+            values = np.append(values, archive.read(stream, reference, 0, count)[:, column])
+    if np.isnan(values).all():
         raise InputError("No high-fidelity sample is stored yet, so there is nothing to estimate from.")
-    low, high = min(map(np.nanmin, values)), max(map(np.nanmax, values))
-    return float(low - (high - low)), float(high + (high - low))
+    return values[~np.isnan(values)]

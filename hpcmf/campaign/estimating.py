@@ -23,10 +23,19 @@ def estimate(
     stored, archive = together(comm, lambda: _opened(directory, quantities, comm))
     record, status = stored.record, stored.status
     with archive:
-        analysis = recount(record, status, archive, [*record["quantities"], *quantities], comm)
-    if analysis is None:
+        # The campaign's own quantities keep its own estimator, which may rest on known statistics.
+        own = record["quantities"]
+        added = [name for name in quantities if name not in own]
+        analyses = [recount(record, status, archive, names, comm) for names in (own, added) if names]
+    if analyses[0] is None:
         return None
-    summary, doubts = estimates_of(analysis, record["models"], status.get("cost", 0))
+    (summary, doubts), *more = (
+        estimates_of(each, record["models"], status.get("cost", 0)) for each in analyses
+    )
+    for extra, warnings in more:
+        for key in ("mean", "stderr", "dof", "saving"):
+            summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
+        doubts += [warning for warning in warnings if any(repr(name) in warning for name in added)]
     standing = [warning for warning in status.get("warnings", ()) if warning not in status.get("doubts", ())]
     status = plain(status | summary | {"warnings": standing + doubts})
     scalars = [name for name in record["layout"]["outputs"] if name not in record["layout"]["inner_products"]]

@@ -89,6 +89,7 @@ def read_campaign(path: str | os.PathLike[str]) -> CampaignFile:
         if folded(key) in options:
             raise InputError(f"{path}: the key {key!r} is given twice. Keep one.")
         options[folded(key)] = value
+    _refuse_strays(options, path)
     frame = validated(_Frame, {key: options.pop(key) for key in _Frame.model_fields if key in options}, path)
     models = options.get("models")
     has_tables = isinstance(models, Mapping) or (
@@ -110,10 +111,20 @@ def read_campaign(path: str | os.PathLike[str]) -> CampaignFile:
     return CampaignFile(Path(path), frame, declared, options)
 
 
+def _refuse_strays(options: Mapping[str, Any], path: object) -> None:
+    """In TOML a key added at the end of the file lands in the last table."""
+    for table in ("pilot", "slurm"):
+        for key in options[table] if isinstance(options.get(table), Mapping) else ():
+            if folded(key) in (*Settings.model_fields, "problem"):
+                raise InputError(f"{path}: {key!r} is inside [{table}]. Move it above the first table.")
+
+
 def _relative_to(base: Path, section: SectionType) -> SectionType:
     """Paths in a file are relative to that file."""
     changes = {
-        key: base / value.expanduser() if isinstance(value, Path) else _relative_to(base, value)
+        key: base / Path(str(value).replace("\\", "/")).expanduser()
+        if isinstance(value, Path)
+        else _relative_to(base, value)
         for key, value in section
         if isinstance(value, Path | BaseModel)
     }

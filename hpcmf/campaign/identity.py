@@ -45,7 +45,10 @@ def _differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[
         yield f"the inputs were {list(stored['inputs'])} and are now {list(now['inputs'])}"
     else:
         for name, draws in stored["inputs"].items():
-            if not np.allclose(draws, now["inputs"][name], rtol=1e-12, atol=1e-9 * np.ptp(draws)):
+            fresh = now["inputs"][name]
+            if len(draws) != len(fresh) or not np.allclose(
+                draws, fresh, rtol=1e-12, atol=1e-9 * np.ptp(draws)
+            ):
                 yield f"the distribution of input {name!r} has changed"
     before, after = stored["layout"], now["layout"]
     if before["outputs"] != after["outputs"]:

@@ -19,8 +19,10 @@ def is_sampled(stream: int) -> bool:
 
 def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> tuple[int, int]:
     """The stream, and how many of its samples, to calibrate the features on."""
-    holding = [stream for stream, count in counts.items() if count and reference in group_of(stream)]
-    stream = max(holding, key=lambda each: (len(group_of(each)), counts[each], each))
+    stream = max(
+        (stream for stream, count in counts.items() if count),
+        key=lambda each: (reference in group_of(each), len(group_of(each)), counts[each], each),
+    )
     return stream, min(counts[stream], HEAD, block_size(features.layout, group_of(stream)))
 
 

@@ -8,7 +8,8 @@ from typing import Any
 from hpcmf.campaign.accounts import accounts_of, forecast, outlook
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.brief import Brief
-from hpcmf.campaign.opening import nothing_to_estimate_from, open_campaign
+from hpcmf.campaign.opening import open_campaign
+from hpcmf.campaign.piloting import nothing_to_estimate_from
 from hpcmf.campaign.planner import Planner, Round
 from hpcmf.campaign.progress import Progress
 from hpcmf.campaign.result import Result
@@ -39,6 +40,7 @@ def lead_campaign(session: Session, brief: Brief, plan_only: bool, show_progress
         )
     if earlier != goal:
         store.record.pop("round", None)
+        store.record.pop("pilot_size", None)
     if earlier["costs"] != goal["costs"]:
         session.notes.append("The declared costs have changed. All samples are priced at the new ones.")
     store.record.update(goal=goal, quantities=[quantity.name for quantity in brief.quantities])
@@ -110,17 +112,15 @@ class _Campaign:
     def _even_out(self) -> None:
         """Complete the samples that a round planned for another goal had begun."""
         ledger, budget = self.sampler.ledger, self.brief.budget
-        targets = {stream: reach for stream in ledger.tallies if (reach := ledger.reach(stream))}
-        usable = {
-            stream: reach
-            for stream, reach in targets.items()
-            if set(ledger.tally(stream).group) <= set(self.brief.usable)
+        begun = {stream: tally for stream, tally in ledger.tallies.items() if ledger.reach(stream)}
+        usable = set(self.brief.usable)
+        targets = {
+            stream: ledger.reach(stream) for stream, tally in begun.items() if usable >= set(tally.group)
         }
-        if usable:
-            affordable = budget is None or self.sampler.costs.spent() + self.sampler.cost_of(usable) <= budget
-            self.sampler.sample(
-                usable if affordable else {stream: ledger.tally(stream).ready for stream in usable}
-            )
+        if budget is not None and self.sampler.costs.spent() + self.sampler.cost_of(targets) > budget:
+            targets = {}
+        if begun:
+            self.sampler.sample({stream: tally.ready for stream, tally in begun.items()} | targets)
 
     def _recalled_round(self, planner: Planner) -> Round | None:
         if (stored := self.record.get("round")) is None:

@@ -8,7 +8,7 @@ from itertools import combinations
 from hpcmf.arrays import Group
 
 # Fewer samples than this show no correlation that could be trusted.
-SMALLEST, LARGEST = 3, 100
+SMALLEST, LARGEST = 4, 100
 
 
 def automatic_size(models: int, affordable: float | None) -> int:

@@ -5,6 +5,7 @@ their plan. So a mistake of the pilot's is found while most of the budget is sti
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hpcmf.allocation.ensemble import Ensemble
@@ -82,7 +83,7 @@ class Planner:
 
     def shortfall(self) -> dict[str, float]:
         """The standard error over the tolerance, for each target that misses it."""
-        ensemble, estimates = self._ensemble(), self.analysis.estimates()[0]
+        ensemble, estimates = self._ensemble(), self.analysis.estimates()
         limits = zip(ensemble.outputs, self._limits(ensemble).tolist(), strict=True)
         return {
             name: estimates[name].stderr / limit
@@ -136,13 +137,15 @@ class Planner:
     def _ensemble(self) -> Ensemble:
         """Of the targets alone."""
         analysis = self.analysis
-        needs_means = "%" in str(self.opening.tolerance) and analysis.has_estimate
-        whole = analysis.ensemble(
-            self.brief.problem.model_names, analysis.estimates()[1] if needs_means else None
-        )
+        values: Sequence[float | Floats] = self.opening.known_values
+        if "%" in str(self.opening.tolerance) and analysis.has_estimate:
+            values = analysis.values()
+        elif analysis.has_samples:
+            values = analysis.rough_values()
+        whole = analysis.ensemble(self.brief.problem.model_names, values)
         rows = [whole.outputs.index(name) for name in self.brief.targets]
-        means = whole.means if analysis.has_samples else self.opening.means
-        parts = whole.costs, whole.covariance[rows], None if means is None else means[rows]
+        assert whole.means is not None
+        parts = whole.costs, whole.covariance[rows], whole.means[rows]
         return Ensemble(whole.models, tuple(self.brief.targets), *parts)
 
     def _limits(self, ensemble: Ensemble) -> Floats:

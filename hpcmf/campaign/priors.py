@@ -1,6 +1,6 @@
 """Covariances that do not come from sampling the models: known statistics, and Richardson extrapolation."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +30,13 @@ def known_ensemble(source: Path | dict[str, Any], problem: Problem) -> Ensemble:
         except InputError:  # the file may name only some of the models, or none
             return read_ensemble(source)
     statistics = dict(stored_statistics(source) if isinstance(source, Path) else source)
-    statistics.setdefault("models", problem.model_names)
-    return ensemble_from(statistics | {"costs": [1.0] * len(statistics["models"])})
+    models = statistics.setdefault("models", problem.model_names)
+    return ensemble_from(statistics | {"costs": [1.0] * len(models) if isinstance(models, Sized) else None})
 
 
 def known_prior(
     known: Ensemble, problem: Problem, active: Sequence[int], features: Features
-) -> tuple[Prior, Floats, list[str]]:
+) -> tuple[Prior, list[float], list[str]]:
     """The prior, the quantities' means or NaN, and notes on any repair."""
     models = _own_names(known.models, problem.model_names)
     outputs = _own_names(known.outputs, problem.outputs)
@@ -67,7 +67,7 @@ def known_prior(
                 "or the statistics of a campaign that estimated it."
             )
     given = {} if known.means is None else dict(zip(outputs, known.means, strict=True))
-    means = np.array([given.get(quantity.name, np.nan) for quantity in features.quantities])
+    means = [float(given.get(quantity.name, np.nan)) for quantity in features.quantities]
     return Prior(np.array([by_feature[feature] for feature in features.all]), KNOWN_DOF), means, notes
 
 

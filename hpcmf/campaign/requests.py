@@ -24,7 +24,7 @@ def request_for(
         unused[[active[position] for position in group]] -= count
         cost_taken += count * float(analysis.costs[list(group)].sum())
     if budget is not None:
-        budget = max(budget - float(unused @ np.nan_to_num(sampler.costs.each())), cost_taken)
+        budget = max(budget - float(unused @ np.nan_to_num(sampler.costs.each())), cost_taken, 1e-300)
     largest = settings.max_group_size
     if largest is None and pilot_size is not None and settings.method == "mlblue" and not settings.groups:
         largest = supported_group_size(len(names), pilot_size)

@@ -35,7 +35,8 @@ class Sampler:
                     for stream, n in targets.items()
                 }
             )
-            anchor = self.session.store.record.setdefault("anchor", anchor_of(targets, self.features, 0))
+            counts = {stream: self.ledger.reach(stream) for stream in self.ledger.tallies} | dict(targets)
+            anchor = self.session.store.record.setdefault("anchor", anchor_of(counts, self.features, 0))
             self.probe({anchor[0]: anchor[1]})
             self.ledger.calibrate(0, *anchor)
         if not self.restored:

@@ -13,6 +13,7 @@ from hpcmf.campaign.identity import code_digest, identity_of, mismatch, refuse_c
 from hpcmf.campaign.settings import RunSettings
 from hpcmf.campaign.spot_checks import spot_checks
 from hpcmf.campaign.versions import versions
+from hpcmf.errors import Stopped
 from hpcmf.models.batch import Batch, Failure
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.scheduler import Scheduler
@@ -119,8 +120,11 @@ class Session:
             )
         job = {"began": time.time(), "workers": self.workers, "ranks": self.scheduler.ranks}
         record["jobs"] = [*record.get("jobs", ()), job]
-        if self._suspects:
-            self._verify()
+        try:
+            if self._suspects:
+                self._verify()
+        except Stopped:  # the dispatcher raises it again for the leader, and the next job checks afresh
+            self.store.final, digests = None, record["code"]
         record.update(
             identity, code=digests, versions=versions(), distributions=self.problem.inputs.description()
         )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -40,8 +40,14 @@ def parse_budget(given: Any) -> Budget:
     return Budget(amount, bool(timed))
 
 
+def _unless_auto(given: Any) -> Any:
+    return None if isinstance(given, str) and given.casefold() == "auto" else given
+
+
 class PilotSettings(Section):
-    samples: Annotated[int, Field(ge=2, le=MAX_SAMPLES)] | None = None
+    samples: Annotated[Annotated[int, Field(ge=2, le=MAX_SAMPLES)] | None, BeforeValidator(_unless_auto)] = (
+        None
+    )
     statistics: Path | dict[str, Any] | None = None
     extrapolate: Names = []
 
@@ -53,9 +59,9 @@ class PilotSettings(Section):
 
 
 def _pilot(given: Any) -> Any:
-    if given is None or (isinstance(given, str) and given.casefold() == "auto"):
+    if _unless_auto(given) is None:
         return {}
-    if isinstance(given, Integral) or (isinstance(given, str) and given.strip().isdigit()):
+    if isinstance(given, Real) or (isinstance(given, str) and given.strip().isdigit()):
         return {"samples": given}
     return {"statistics": given} if isinstance(given, str | Path) else given
 
@@ -63,7 +69,7 @@ def _pilot(given: Any) -> Any:
 def _tolerance(given: Any) -> Any:
     """Numbers with a decimal comma or a Fortran exponent, in the form that the allocation reads."""
     if isinstance(given, Mapping):
-        return {name: _tolerance(each) for name, each in given.items()}
+        return {str(name): _tolerance(each) for name, each in given.items()}
     if not isinstance(given, str):
         return given.item() if hasattr(given, "item") else given
     size, unit = re.fullmatch(r"(.*?)\s*(%|sd|)", given.strip(), re.IGNORECASE | re.DOTALL).groups()  # type: ignore[union-attr]
@@ -121,4 +127,9 @@ class Settings(RunSettings):
 
     def goal(self) -> dict[str, Any]:
         """All that decides which samples are wanted, as JSON."""
-        return self.model_dump(mode="json", exclude={*RunSettings.model_fields, "on_failure"}, fallback=repr)
+        goal = self.model_dump(mode="json", exclude={*RunSettings.model_fields, "on_failure"}, fallback=repr)
+        if isinstance(
+            self.pilot.statistics, Path
+        ):  # the rest of the path depends on where the command is given
+            goal["pilot"]["statistics"] = self.pilot.statistics.name
+        return goal

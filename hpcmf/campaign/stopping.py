@@ -16,7 +16,7 @@ OVERSHOOT, LARGEST_STEP = 1.02, 0.5
 
 
 def doubted_errors(analysis: Analysis, names: Sequence[str]) -> Floats:
-    estimates = analysis.estimates()[0]
+    estimates = analysis.estimates()
     return np.array([estimates[name].stderr * (1 + DOUBT / estimates[name].dof) for name in names])
 
 
@@ -26,7 +26,7 @@ def recalibrated(analysis: Analysis, ensemble: Ensemble, limits: Floats) -> tupl
     Error that the covariances do not predict is mostly that of weights fitted to few high-fidelity samples,
     which no cheap sample can cure. Those groups' part of it is added to the high-fidelity model's variance.
     """
-    estimates, measured = analysis.estimates()[0], doubted_errors(analysis, ensemble.outputs)
+    estimates, measured = analysis.estimates(), doubted_errors(analysis, ensemble.outputs)
     holding = np.array([0 in group for group in analysis.groups])
     shares = np.array([estimates[name].shares[holding].sum() for name in ensemble.outputs])
     unexplained = np.nan_to_num(np.maximum(measured**2 - analysis.predicted_stderr(ensemble) ** 2, 0))

@@ -32,8 +32,8 @@ def estimates_of(
     summary["groups"] = [{"models": list(group), "samples": samples[group]} for group in ordered]
     if not analysis.has_estimate:
         return summary, []
-    (estimates, means), warnings = analysis.estimates(), []
-    ensemble = analysis.ensemble(tuple(names), means) if analysis.has_covariance else None
+    estimates, warnings = analysis.estimates(), []
+    ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
     for index, quantity in enumerate(analysis.features.quantities):
         name, estimate = quantity.name, estimates[quantity.name]
         summary["mean"][name], summary["stderr"][name], summary["dof"][name] = (

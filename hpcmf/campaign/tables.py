@@ -90,7 +90,9 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
     found = []
     if plan := result.get("plan"):
         found.append(f"The whole plan costs {figure(plan['cost'])}.")
-        if plan["core_hours"] is not None:
+        if plan["core_hours"] is None:
+            found[-1] += " No model has run, so its time is unknown; `hpcmf check` times them."
+        else:
             workers = "1 worker" if plan["workers"] == 1 else f"{plan['workers']:,} workers"
             found[-1] += (
                 f" What is left takes about {plan['core_hours']:.3g} core-hours: "

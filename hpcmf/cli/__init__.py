@@ -6,7 +6,7 @@ from importlib import import_module
 import click
 
 from hpcmf import __version__
-from hpcmf.errors import HpcmfError
+from hpcmf.errors import HpcmfError, Stopped
 from hpcmf.parallel.launch import tell_launcher
 
 COMMANDS = ("init", "check", "run", "submit", "status", "report", "allocate", "design")
@@ -18,6 +18,12 @@ class _Commands(click.Group):
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [*COMMANDS, *COMMANDS_ON_SAMPLES]
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            raise Stopped("Interrupted.") from None
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

@@ -25,7 +25,7 @@ def command(directory: str, output: str | None, problem: str | None, as_json: bo
     """
     from hpcmf.campaign.exporting import export
 
-    target = Path(directory, "samples.csv") if output is None else Path(output)
+    target = (Path(directory, "samples.csv") if output is None else Path(output)).expanduser()
     count = export(directory, target, problem)
     summary = {"file": str(target), "evaluations": count}
     click.echo(json.dumps(summary) if as_json else f"Wrote {count:,} evaluations to {target}.")

@@ -37,6 +37,8 @@ class Inputs:
         if sampler is None and self.names and not self.marginals:
             raise InputError("Give `inputs` as {name: SciPy distribution}, or give a `sampler` too.")
         self._quantiles = [_quantile_function(*item) for item in self.marginals.items()]
+        if sampler is not None or transform is not None:
+            self._require_repeatable()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -66,7 +68,11 @@ class Inputs:
     @cached_property
     def fingerprint(self) -> dict[str, list[float]]:
         """A few fixed draws of each input, which change whenever its distribution does."""
-        return dict(zip(self.names, self.draw(Addresses(0, 0, 0, 16)).T.tolist(), strict=True))
+        draws = dict(zip(self.names, self.draw(Addresses(0, 0, 0, 16)).T.tolist(), strict=True))
+        for name, marginal in self.marginals.items():
+            if len(set(draws[name])) < 16 and hasattr(marginal, "cdf"):  # discrete draws may survive a change
+                draws[name] += np.nan_to_num(marginal.cdf(np.array(draws[name][:4]))).tolist()
+        return draws
 
     def description(self) -> dict[str, Any] | None:
         """Each input's SciPy family and parameters as JSON, or None if that would not say it all."""
@@ -76,6 +82,8 @@ class Inputs:
             if type(getattr(sys.modules.get("scipy.stats"), family, None)) is not type(
                 getattr(marginal, "dist", 0)
             ):
+                return None
+            if any(np.ndim(value) for value in (*marginal.args, *marginal.kwds.values())):
                 return None
             keywords = {key: float(value) for key, value in marginal.kwds.items()}
             described[name] = [family, [float(value) for value in marginal.args], keywords]
@@ -96,6 +104,15 @@ class Inputs:
                 for name, (family, args, keywords) in described.items()
             }
         )
+
+    def _require_repeatable(self) -> None:
+        """Otherwise the models of a group would not see the same inputs."""
+        first, again = self.draw(Addresses(0, 0, 0, 8)), self.draw(Addresses(0, 0, 3, 5))
+        if not np.allclose(first[3:], again, rtol=1e-9, atol=1e-9 * np.ptp(first, axis=0), equal_nan=True):
+            raise InputError(
+                "The same sample got different inputs when drawn twice. A sampler must use the generator "
+                "that it is given, and a transform must treat each row by itself."
+            )
 
     def _checked(self, source: str, points: Any, rows: int = SAMPLER_BLOCK) -> Floats:
         array = np.asarray(points, dtype=float)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from hpcmf.errors import InputError
@@ -50,7 +50,9 @@ class Model:
             value = getattr(self, key)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise InputError(f"The {key} of model {self.name!r} is {value!r}; give a positive number.")
-        if not isinstance(self.ranks, int) or self.ranks < 1:
+            object.__setattr__(self, key, None if value is None else float(value))
+        if not isinstance(self.ranks, Integral) or self.ranks < 1:
             raise InputError(f"Model {self.name!r} has ranks={self.ranks!r}; give a whole number from 1 up.")
+        object.__setattr__(self, "ranks", int(self.ranks))
         if self.setup is None:
             object.__setattr__(self, "setup", getattr(self.function, "setup", None))

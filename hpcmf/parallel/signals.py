@@ -29,6 +29,8 @@ STOP = StopRequest()
 
 
 def _note(number: int, frame: FrameType | None) -> None:
+    if number == signal.SIGINT and STOP.overdue():
+        raise KeyboardInterrupt  # a second Ctrl-C, at work that does not heed the first, such as an import
     STOP.make(signal.Signals(number).name)
 
 

@@ -62,7 +62,7 @@ def prefix_estimates(stored: Stored) -> list[dict[str, Any]]:
             leading = _Leading(archive, dict(zip(streams, counts.tolist(), strict=True)))
             analysis = recount(record, status, leading, record["quantities"])
             if analysis is not None and analysis.has_estimate:
-                points.append(_point(cost, analysis.estimates()[0]))
+                points.append(_point(cost, analysis.estimates()))
     return points
 
 

@@ -41,21 +41,25 @@ def after_stopping(estimate: Estimate) -> Estimate:
     return replace(estimate, stderr=estimate.stderr * factor, pointwise=pointwise)
 
 
-def value_and_slope(quantity: Quantity, means: Floats, features: Features) -> tuple[float | Floats, float]:
-    """The quantity, and its derivative with respect to the mean of its feature."""
+def value_of(quantity: Quantity, means: Floats, features: Features) -> float | Floats:
     s = features.index(quantity.feature)
     if s >= features.scalars:
-        return means[features.rows(s)], 1.0
+        return means[features.rows(s)]
     if quantity.kind in ("var", "sd"):
         variance = max(float(means[s] - _offset(quantity, means, features) ** 2), 0.0)
-        root = variance**0.5
-        return (variance, 1.0) if quantity.kind == "var" else (root, 0.5 / root if root else 0.0)
-    return float(1 - means[s] if quantity.kind == "below" else means[s]), 1.0
+        return variance if quantity.kind == "var" else variance**0.5
+    return float(1 - means[s] if quantity.kind == "below" else means[s])
+
+
+def slope_of(quantity: Quantity, value: float | Floats) -> float:
+    """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
+    return 1.0 if quantity.kind != "sd" else 0.5 / float(value) if value else 0.0
 
 
 def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], features: Features) -> Estimate:
     s = features.index(quantity.feature)
-    value, slope = value_and_slope(quantity, means, features)
+    value = value_of(quantity, means, features)
+    slope = slope_of(quantity, value)
     terms = np.array([group.variance[s] / group.samples for group in groups])
     squares = [group.squares[s] for group in groups]
     if quantity.kind in ("var", "sd"):

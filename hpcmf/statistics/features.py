@@ -41,12 +41,12 @@ class Features:
         return slice(self.starts[feature], self.starts[feature + 1])
 
     def calibrate(self, reference: int, group: Group, values: Sequence[Floats]) -> None:
-        """Fit centres and slopes to samples of a group that holds the reference model."""
+        """Fit centres and slopes to a group's samples. Its first model stands in for an absent reference."""
         self.reference, self.calibrated = reference, True
         raw = self._raw(group, values)[self.derived]
         if not raw.shape[-1]:
             return
-        means, own = raw.mean(axis=-1), group.index(reference)
+        means, own = raw.mean(axis=-1), group.index(reference) if reference in group else 0
         self.centres[self.derived] = means[:, own, None]
         if raw.shape[-1] >= FEWEST_TO_RESCALE:
             centred = raw - means[..., None]

@@ -61,6 +61,8 @@ class DirectoryStore:
                 f"{self._path} has samples but no {paths.RECORD}, which says what they are samples of. "
                 "Restore it, or choose another directory."
             )
+        if record is None and (self._path / paths.STATUS).exists():
+            raise InputError(f"{self._path} has a {paths.STATUS} but no campaign. Choose another directory.")
         self.record: dict[str, Any] = record or {}
         (self._path / paths.SEGMENTS).mkdir(exist_ok=True)
         for folder in (self._path, self._path / paths.SEGMENTS):

@@ -29,7 +29,7 @@ class Stored:
     """
 
     def __init__(self, directory: Directory) -> None:
-        self.directory = Path(directory)
+        self.directory = Path(directory).expanduser()
         self.record, self.status, self.finished = _steadily(self._documents)
         if self.status.get("state") == "running" and not is_claimed(self.directory):
             # The job may have ended in good order since the first look.

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from hpcmf.errors import InputError
+from hpcmf.store.paths import RESULTS
 from hpcmf.store.table import ROW, sizes
 from hpcmf.store.writing import FORMAT_VERSION
 
@@ -37,6 +38,8 @@ class Segment:
         try:
             # Through a Python file HDF5 takes no lock, which Lustre and NFS might refuse.
             with h5py.File(self._raw, "r") as file:
+                if path.name == RESULTS and "format_version" not in file.attrs and "batches" not in file:
+                    raise InputError(f"{path} is not hpcmf's. Choose another directory.")
                 check_version(file.attrs["format_version"], path)
                 self.table = _checked(file["batches"], lambda array: array.astype(ROW))
                 self.documents = {

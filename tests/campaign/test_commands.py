@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 import pytest
 import toy
-from external.invoking import BIN, hpcmf_json
-from external.invoking import hpcmf as command
+from invoking import BIN, hpcmf_json
+from invoking import hpcmf as command
 from scipy import stats
 
 import hpcmf
@@ -111,6 +111,7 @@ def test_flags_replace_the_files_goal(tmp_path):
         ),
         ('problem = "math:pi"\nbudget = 10', "must be an hpcmf.Problem"),
         ('problem = "math:pi"\nbudget = 10\n[pilot]\nsample = 5', "Did you mean 'samples'"),
+        ('problem = "math:pi"\n[pilot]\nsamples = 5\nbudget = 10', "Move it above the first table"),
         ('problem = "math:pi"\nbudget = 10\n[pilots]\nsamples = 5', "Did you mean 'pilot'"),
     ],
 )

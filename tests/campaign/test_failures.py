@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 import toy
-from external.invoking import hpcmf as command
-from external.invoking import hpcmf_json
+from invoking import hpcmf as command
+from invoking import hpcmf_json
 from scipy import stats
 
 import hpcmf

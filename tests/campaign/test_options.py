@@ -183,3 +183,20 @@ def test_bad_settings_are_refused_before_any_evaluation(options, message, tmp_pa
     with pytest.raises(hpcmf.InputError, match=message):
         hpcmf.run(toy.problem(log=tmp_path / "log"), **options)
     assert not toy.logged(tmp_path / "log")
+
+
+def test_known_statistics_of_a_standard_deviation_plan_for_it(tmp_path):
+    goal = {"tolerance": {"sd(q)": 0.004}}
+    first = hpcmf.run(toy.problem(), tmp_path, **goal)
+    plan = hpcmf.run(toy.problem(), pilot=tmp_path, plan_only=True, **goal).to_dict()["plan"]
+    assert plan["cost"] == pytest.approx(first.cost, rel=0.3)
+
+
+def test_a_cheap_vectorised_model_is_timed_on_more_than_the_pilot():
+    models = [
+        hpcmf.Model("fine", lambda x: np.exp(x[0])),
+        hpcmf.Model("coarse", lambda x: x, vectorized=True),
+    ]
+    problem = hpcmf.Problem({"x": stats.uniform()}, ["q"], models)
+    planned = hpcmf.run(problem, tolerance=0.01, pilot=10, plan_only=True)
+    assert planned.to_dict()["model_costs"]["coarse"] * planned.evaluations["coarse"] >= 0.005

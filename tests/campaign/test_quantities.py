@@ -104,3 +104,23 @@ def test_a_fields_error_is_measured_in_its_inner_product():
 def test_a_malformed_quantity_is_refused(name, message):
     with pytest.raises(hpcmf.InputError, match=message):
         hpcmf.run(lognormal(), budget=100, quantities=[name])
+
+
+def identity(distribution, **options):
+    model = hpcmf.Model("m", lambda x: np.where(x == 0, np.nan, x), 1, vectorized=True)
+    return hpcmf.run(hpcmf.Problem({"x": distribution}, ["y"], [model]), on_failure="drop", **options)
+
+
+@pytest.mark.parametrize("probability", [0.05, 0.5, 0.99])
+def test_quantiles_of_a_very_skewed_output(probability):
+    truth, result = stats.lognorm(3), identity(stats.lognorm(3), budget=5000)
+    point, exact = result.quantile("y", probability), truth.ppf(probability)
+    assert abs(point.value - exact) < 3.5 * point.stderr
+    assert point.stderr == pytest.approx(
+        np.sqrt(probability * (1 - probability) / 5000) / truth.pdf(exact), rel=0.5
+    )
+
+
+def test_quantiles_of_a_discrete_output_and_of_too_few_samples():
+    assert identity(stats.poisson(3), budget=5000).quantile("y", 0.5).interval == (3, 3)
+    assert identity(stats.norm(), budget=1).quantile("y", 0.5).interval == (-np.inf, np.inf)

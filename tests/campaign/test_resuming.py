@@ -1,4 +1,5 @@
 import json
+import os
 
 import h5py
 import numpy as np
@@ -170,3 +171,49 @@ def test_results_read_with_plain_h5py_whatever_the_names(tmp_path):
         assert (file["estimates/0"].attrs["name"], file["estimates/0"][()]) == (name, result.mean[name])
         assert json.loads(file["campaign"][()])["versions"]["hpcmf"] == hpcmf.__version__
     assert "<i>" not in result._repr_html_() and name in repr(result)
+
+
+def in_turn(directory, *goals):
+    return [hpcmf.run(toy.problem(), directory, **goal) for goal in goals][-1]
+
+
+@pytest.mark.parametrize("trial", [300, 900, 1300])
+def test_a_tiny_trial_does_not_hold_back_the_campaign_that_extends_it(tmp_path, trial):
+    extended = in_turn(tmp_path, {"budget": trial}, {"budget": 1e5})
+    assert extended.stderr["q"] < 1.1 * hpcmf.run(toy.problem(), budget=1e5).stderr["q"]
+
+
+def test_earlier_samples_count_towards_a_new_pilot_and_against_the_caps(tmp_path):
+    first = in_turn(tmp_path / "a", {"budget": 1e4})
+    assert (
+        in_turn(tmp_path / "a", {"budget": 1e4, "models": ["fine", "coarse"]}).evaluations
+        == first.evaluations
+    )
+    caps = {"max_samples": {"fine": 30}}
+    capped = in_turn(tmp_path / "b", {"budget": 2500, "method": "mc"} | caps, {"budget": 3e4} | caps)
+    assert capped.evaluations["fine"] == 30
+
+
+def test_a_changed_discrete_input_is_refused(tmp_path):
+    def problem(chance):
+        return hpcmf.Problem({"x": stats.bernoulli(chance)}, ["y"], [hpcmf.Model("m", sum, np.int64(1))])
+
+    hpcmf.run(problem(0.01), tmp_path, budget=20)
+    with pytest.raises(hpcmf.InputError, match="input 'x' has changed"):
+        hpcmf.run(problem(0.03), tmp_path, budget=20)
+
+
+@pytest.mark.parametrize("name", ["results.h5", "status.json", "campaign.json"])
+def test_a_users_own_files_are_left_alone(tmp_path, name):
+    h5py.File(tmp_path / name, "w").close()
+    before = (tmp_path / name).read_bytes()
+    with pytest.raises(hpcmf.InputError, match="another directory"):
+        hpcmf.run(toy.problem(), tmp_path, budget=1000)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_a_model_may_change_the_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = hpcmf.Model("m", lambda x: os.chdir("/") or 1.0, 1)
+    assert hpcmf.run(hpcmf.Problem([], ["y"], [model]), "run", budget=3).state == "complete"
+    assert (tmp_path / "run/results.h5").exists()

@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
-from external.declaring import eventually, free_port
+from external.declaring import free_port
+from invoking import eventually
 
 CONFIGURATION = """
 ClusterName=test

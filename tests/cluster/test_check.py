@@ -1,7 +1,7 @@
 """`hpcmf check`, alone and on real MPI ranks."""
 
 import pytest
-from external.invoking import BIN, hpcmf, hpcmf_json
+from invoking import BIN, hpcmf, hpcmf_json
 
 HEAD = """
 import os, time

@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from external.invoking import BIN, hpcmf
+from invoking import BIN, hpcmf
 
 from hpcmf.errors import InputError
 from hpcmf.files.schema import validated

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 from cluster.daemons import private_cluster
-from external.declaring import eventually
-from external.invoking import BIN, hpcmf, hpcmf_json
+from invoking import BIN, eventually, hpcmf, hpcmf_json
 
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 AWKWARD = """étude "1" d'été $HOME `id` 50%j #2"""

@@ -2,9 +2,10 @@
 
 import socket
 import subprocess
-import time
 import tomllib
 from contextlib import contextmanager
+
+from invoking import eventually
 
 from hpcmf.campaign.declared import DeclaredProblem
 from hpcmf.files.schema import validated
@@ -25,14 +26,6 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
-
-
-def eventually(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not (outcome := condition()):
-        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
-        time.sleep(0.1)
-    return outcome
 
 
 @contextmanager

@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from external.declaring import declared, eventually
+from external.declaring import declared
+from invoking import eventually
 
 from hpcmf.errors import InputError, ModelError
 

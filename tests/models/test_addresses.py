@@ -65,6 +65,7 @@ ONE = hpcmf.Model("one", sum)
             lambda: hpcmf.Problem(MARGINALS, ["y", "z"], [hpcmf.Model("m", sum, outputs=["y"])]),
             "every output",
         ),
+        (lambda: hpcmf.Problem(["x"], ["y"], [ONE], sampler=lambda _, n: np.random.rand(n)), "drawn twice"),
         (lambda: hpcmf.Model("m", sum, cost=0), "positive number"),
         (lambda: hpcmf.Field("u", 2, [[1, 2], [2, 1]]), "positive definite"),
         (lambda: hpcmf.Field("u", 2, [1, -1]), "positive weights"),

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 import toy
-from external.invoking import hpcmf as command
-from external.invoking import hpcmf_json
+from invoking import hpcmf as command
+from invoking import hpcmf_json
 from jobs import started
 
 SCRIPT = """

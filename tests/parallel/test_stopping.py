@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pytest
 import toy
-from external.declaring import eventually
-from external.invoking import hpcmf as command
-from external.invoking import hpcmf_json
+from invoking import eventually, hpcmf_json
+from invoking import hpcmf as command
 from jobs import BIN, kill, ranks_of, started
 from random_kills import survive_kills
 

@@ -63,7 +63,11 @@ def test_workers_start_cold_without_the_master_and_after_a_kill(tmp_path):
         launcher, "-n", "4", *PYTHON, ON_WORKERS, env=cold | {"XDG_CACHE_HOME": str(tmp_path / "second")}
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split() == [neuron.problem().evaluate("hh-pde-coarse", [1.2, 0.3, 40])[0].hex()] * 3
+    # The ranks' lines may run into one another.
+    assert (
+        "".join(done.stdout.split())
+        == neuron.problem().evaluate("hh-pde-coarse", [1.2, 0.3, 40])[0].hex() * 3
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import importlib.util
 
 import pytest
-from external.invoking import hpcmf, hpcmf_json
+from invoking import hpcmf, hpcmf_json
 
 from hpcmf.campaign.file import read_campaign
 from hpcmf.cli.either_kind import models_in_use, settings_of

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import toy
-from external.invoking import hpcmf as command
-from external.invoking import hpcmf_json
 from hypothesis import given
 from hypothesis import strategies as st
+from invoking import hpcmf as command
+from invoking import hpcmf_json
 
 import hpcmf
 from hpcmf.errors import HpcmfError

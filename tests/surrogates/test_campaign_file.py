@@ -3,7 +3,7 @@
 import signal
 
 import pytest
-from external.invoking import hpcmf, hpcmf_json
+from invoking import hpcmf, hpcmf_json
 
 from hpcmf import InputError
 from hpcmf.campaign.file import read_campaign

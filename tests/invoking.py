@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
@@ -25,3 +26,11 @@ def hpcmf(*arguments, cwd, status=0, environment=None, launcher=()):
 
 def hpcmf_json(*arguments, **options):
     return json.loads(hpcmf(*arguments, "--json", **options).stdout)
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
+        time.sleep(0.1)
+    return outcome
