@@ -81,7 +81,7 @@ def forecast(allocation: Allocation, brief: Brief, sampler: Sampler) -> dict[str
 
 
 def outlook(sampler: Sampler, plan: dict[str, Any] | None) -> tuple[float, float | None]:
-    """The share done and the seconds left: of the plan, or before there is one, of the work now queued."""
+    """The share done and the seconds left: of the plan, or without one, of the work now queued."""
     session = sampler.session
     done = np.array(session.timings.evaluations())
     if plan is None:

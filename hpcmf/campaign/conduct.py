@@ -37,12 +37,14 @@ class Venue:
         comm: as `parallel.world.world` gives it: None for this process alone.
         source: the campaign file, for `hpcmf replay`.
         began: when the time limit started to count, by `time.monotonic`.
+        arguments: those that the problem was built with.
     """
 
     directory: str | os.PathLike[str] | None = None
     comm: Any = None
     source: Path | None = None
     began: float | None = None
+    arguments: object = None
 
 
 def conduct(
@@ -64,7 +66,9 @@ def conduct(
         # Absolute, since a model may change the working directory while the store's threads write.
         directory = None if venue.directory is None else Path(venue.directory).expanduser().absolute()
         with closing(MemoryStore() if directory is None else DirectoryStore(directory)) as store:
-            sessions.append(session := Session(problem, kind, settings, pool, store, deadline))
+            sessions.append(
+                session := Session(problem, kind, settings, pool, store, deadline, venue.arguments)
+            )
             if venue.source is not None and directory is not None:
                 store.record["source"] = os.path.relpath(venue.source.resolve(), directory.resolve())
             session.notes += [

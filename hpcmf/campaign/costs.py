@@ -61,4 +61,7 @@ class Costs:
         cost = float(each[list(models)].sum())
         if any(self.timings.only_cold(model) and not self._pending[model] for model in models):
             return 1  # the time of a first call says little, and only a second can correct it
-        return math.inf if left > 0 and not cost else max(left, 0) // (1.1 * cost or 1)
+        if left < 1.1 * cost or left <= 0:
+            return 0
+        # Tasks shrink as the budget runs out, and so does the harm of one that is slow.
+        return max(left / (3 * cost), 1) if cost else math.inf

@@ -56,7 +56,7 @@ def quantile(
     with source.archive() as archive:
         seen = _reference_values(source.record, archive, output)
         # The grid reaches beyond the reference model's values, since its surrogates may have seen further.
-        beyond = np.ptp(seen) or max(abs(seen[0]), 1.0)
+        beyond = float(np.ptp(seen)) or max(abs(float(seen[0])), 1.0)
         fresh = {seen.min() - beyond, *np.quantile(seen, np.linspace(0, 1, GRID)), seen.max() + beyond}
         known: dict[float, Estimate] = {}
         for _ in range(MOST_ZOOMS):

@@ -1,11 +1,6 @@
 """What a campaign's samples are samples of, and refusing to mix them with anything else."""
 
-import hashlib
-import inspect
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -72,23 +67,3 @@ def _same_matrix(first: list[Any] | None, second: list[Any] | None) -> bool:
     if first is None or second is None or first[1:] != second[1:]:
         return first == second
     return bool(np.allclose(first[0], second[0], rtol=0, atol=1e-9 * np.abs(first[0]).max()))
-
-
-def code_digest(function: Any) -> str:
-    """It changes with the function's file, and with plain values bound to it. It is a hint, never a proof."""
-    bound: list[Any] = []
-    while isinstance(function, partial):
-        bound += [*function.args, *function.keywords.values()]
-        function = function.func
-    digest = hashlib.sha256()
-    with suppress(OSError, TypeError):
-        defined = function if inspect.isroutine(function) else type(function)
-        digest.update(Path(inspect.getfile(defined)).read_bytes())
-    if inspect.isfunction(function):
-        digest.update(function.__code__.co_code)
-        bound += [*function.__code__.co_consts, *(function.__defaults__ or ())]
-        bound += [function.__globals__.get(name) for name in function.__code__.co_names]
-        with suppress(ValueError):
-            bound += [cell.cell_contents for cell in function.__closure__ or ()]
-    digest.update(repr([value for value in bound if isinstance(value, int | float | str)]).encode())
-    return digest.hexdigest()[:16]

@@ -32,7 +32,8 @@ def lead_campaign(session: Session, brief: Brief, plan_only: bool, show_progress
         brief.settings.goal() | {"costs": [model.cost for model in brief.problem.models]},
     )
     if store.final is not None and store.record["goal"] == goal and not plan_only:
-        return Result(store.final, session.directory)
+        unsaid = [note for note in session.notes if note not in store.final["warnings"]]
+        return Result(store.final | {"warnings": [*unsaid, *store.final["warnings"]]}, session.directory)
     earlier = store.record.get("goal", goal)
     if earlier["unbiased"] != goal["unbiased"]:
         raise InputError(
@@ -55,7 +56,7 @@ class _Campaign:
         self.planner: Planner | None = None
         self.stage, self.extras = "pilot", dict[str, Any]()
         self._before = sum(session.timings.evaluations())
-        self._status_due = 0.0
+        self._status_due, self._earlier = 0.0, session.store.final or {}
         session.dispatcher.tick = self._tick
 
     def lead(self, plan_only: bool) -> Result:
@@ -159,12 +160,19 @@ class _Campaign:
             point = plain({"cost": cost, **{key: summary[key] for key in ("mean", "stderr", "dof")}})
             self.record["history"] = [*(each for each in history if each["cost"] < cost), point]
 
+    def _plan(self) -> dict[str, Any] | None:
+        """The latest, unless it was made for another goal or there is only one model to sample."""
+        planned = "round" in self.record and len(self.record["estimator"]["active"]) > 1
+        return self.record["plans"][-1] if planned and "plans" in self.record else None
+
     def _status(self, state: str, **more: Any) -> dict[str, Any]:
-        planner, plan = self.planner, (self.record.get("plans") or [{}])[-1]
+        planner, plan = self.planner, self._plan() or {}
         accounts, warnings = accounts_of(self.brief, self.sampler)
         analysis = planner.analysis if planner is not None and self.sampler.restored else None
         estimates, doubts = estimates_of(analysis, self.brief.problem.model_names, accounts["cost"])
-        if planner is not None:
+        if planner is None:  # an extension shows the estimates that it began with until it has planned
+            estimates = {key: self._earlier.get(key, empty) for key, empty in estimates.items()}
+        else:
             warnings += [*planner.opening.notes, *plan.get("notes", ())]
             more |= {"multilevel": planner.opening.levels} if planner.opening.levels else {}
             if "statistics" not in estimates and planner.allocation is not None:
@@ -190,4 +198,4 @@ class _Campaign:
             self.session.store.publish(self._status("running"))
             self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
         if self.progress.due():
-            self.progress.show(self.stage, *outlook(self.sampler, (self.record.get("plans") or [None])[-1]))
+            self.progress.show(self.stage, *outlook(self.sampler, self._plan()))

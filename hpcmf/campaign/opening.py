@@ -55,6 +55,8 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
         )
         return Opening(_estimator(brief, (0,)), None, notes=[note])
     evidence = piloting.take(piloted, size)
+    while piloting.must_see_more(evidence, size):
+        evidence = piloting.take(piloted, size := 2 * size)
     piloting.time_batches(piloted)
     opening = Opening(_estimator(brief, active), settings.tolerance, size)
     if size < pilot.SMALLEST and len(active) > 1:

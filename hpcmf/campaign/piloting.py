@@ -2,7 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
 
 from hpcmf.arrays import Group
 from hpcmf.campaign import pilot
@@ -11,12 +14,14 @@ from hpcmf.campaign.sampler import Sampler
 from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import Purpose, purpose_of, stream_of
 from hpcmf.statistics.estimator import restricted
-from hpcmf.statistics.tally import Evidence
+from hpcmf.statistics.tally import HEAD, Evidence
 
 # Every model is timed on this many samples, since a first call may compile.
 TIMED_SAMPLES = 3
 # A vectorised model is timed for this long, in steps that each cost at most this share of the budget.
 TIMED_SECONDS, TIMING_SHARE = 0.005, 0.01
+# A pilot that grows in search of a rare event stays within this share of the budget.
+LARGEST_SHARE = 0.25
 
 
 class Piloting:
@@ -81,6 +86,22 @@ class Piloting:
         if not sampler.sample(targets):
             raise self._ran_out("the pilot")
         return self._evidence(max(wanted, key=len), size)
+
+    def must_see_more(self, evidence: Evidence, size: int) -> bool:
+        """Until a target's event has been seen, its models look unrelated and no plan would couple them."""
+        brief, features = self.brief, self.sampler.features
+        if evidence.head.shape[-1] < size or 2 * size > HEAD:
+            return False
+        cost = 2 * size * float(self.sampler.costs.each()[list(evidence.group)].sum())
+        for quantity in brief.quantities:
+            if quantity.name in brief.targets and quantity.feature.kind == "above":
+                tolerance = brief.settings.tolerance
+                tolerance = tolerance[quantity.name] if isinstance(tolerance, Mapping) else tolerance
+                # An event missed by `n` samples is known to within about `1 / n` already.
+                enough = isinstance(tolerance, Real) and size * float(tolerance) >= 1
+                if not enough and not np.ptp(evidence.head[features.index(quantity.feature), 0]):
+                    return cost <= LARGEST_SHARE * (brief.budget or math.inf)
+        return False
 
     def _evidence(self, group: Group, size: int) -> Evidence:
         """No more than the pilot's own samples, so that a restart draws the same conclusions from them."""

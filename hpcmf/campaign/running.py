@@ -16,6 +16,7 @@ from hpcmf.errors import STOPPED_STATUS
 from hpcmf.files.schema import SectionType, validated
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.agreement import together
+from hpcmf.parallel.signals import STOP
 from hpcmf.parallel.world import world
 
 log = logging.getLogger("hpcmf")
@@ -70,7 +71,8 @@ def from_python(
     if venue.comm is None or venue.comm.rank == 0:
         for warning in result.warnings:
             log.warning("hpcmf: %s", warning)
-    if result.state == "stopped" and result.to_dict()["stopped_by"].startswith("SIG"):
+    too_late = venue.comm is None and STOP.in_last_job  # to stop the work, but not to stop the program
+    if too_late or (result.state == "stopped" and result.to_dict()["stopped_by"].startswith("SIG")):
         raise SystemExit(STOPPED_STATUS)
     return result
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from hpcmf.arrays import Floats
+from hpcmf.campaign.code_digest import code_digest
 from hpcmf.campaign.dispatcher import Dispatcher, Pool
-from hpcmf.campaign.identity import code_digest, identity_of, mismatch, refuse_changes
+from hpcmf.campaign.identity import identity_of, mismatch, refuse_changes
 from hpcmf.campaign.settings import RunSettings
 from hpcmf.campaign.spot_checks import spot_checks
 from hpcmf.campaign.versions import versions
@@ -40,6 +41,7 @@ class Session:
         pool: Pool,
         store: DirectoryStore | MemoryStore,
         deadline: float,
+        arguments: object,
     ) -> None:
         self.problem, self.settings, self.store, self.workers = problem, settings, store, pool.size
         self.seed, self.directory = settings.seed, store.directory
@@ -52,7 +54,7 @@ class Session:
         self.failed, self.retried = int(table["failed"].sum()), int(table["retried"].sum())
         self._verified = not settings.verify
         if self.directory is not None:
-            self._take_up(kind)
+            self._take_up(kind, arguments)
 
     def queue(self, tasks: Iterable[Task]) -> None:
         for task in tasks:
@@ -101,10 +103,10 @@ class Session:
     def recall(self, key: str, default: Any = None) -> Any:
         return decoded(self.store.record.get(key, default))
 
-    def _take_up(self, kind: str) -> None:
+    def _take_up(self, kind: str, arguments: object) -> None:
         """Go on from what is in the directory, unless that is something else."""
         record, identity = self.store.record, identity_of(self.problem, kind, self.seed)
-        digests = [code_digest(model.function) for model in self.problem.models]
+        digests = [code_digest(model.function, arguments) for model in self.problem.models]
         self._suspects = set()
         if "kind" in record:
             refuse_changes(record, identity, self.directory)
@@ -134,6 +136,12 @@ class Session:
             return
         self._verified = True
         checks = spot_checks(self.problem, self.store.earlier, self._suspects)
+        self.notes += [
+            f"The code or the arguments of model {self.problem.model_names[model]!r} have changed, and it "
+            "is too costly to check. If its values have changed too, the estimates mix two models."
+            for model in sorted(self._suspects - checks.keys())
+            if self.timings.count(model) and not hasattr(self.problem.models[model].function, "adopt")
+        ]
         for check in checks.values():
             self.scheduler.add(check.task)
         tick, self.dispatcher.tick = self.dispatcher.tick, lambda: None

@@ -22,7 +22,6 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
       hpcmf design design.toml --budget 40 --json
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.conduct import Venue
     from hpcmf.campaign.file import read_campaign
     from hpcmf.parallel.agreement import together
     from hpcmf.sequential.design import run_design
@@ -38,7 +37,7 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
         return source, source.checked(DesignSettings, **overrides), source.problem()
 
     source, settings, problem = together(ranks.comm, read)
-    venue = Venue(directory or source.directory, ranks.comm, source.path, ranks.began)
+    venue = source.venue(directory, ranks.comm, ranks.began)
     try:
         result = run_design(problem, settings, venue, progress=True)
     except HpcmfError as error:

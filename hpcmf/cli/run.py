@@ -29,7 +29,6 @@ def command(
       hpcmf run campaign.toml --tolerance 0.5% --plan-only
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.conduct import Venue
     from hpcmf.campaign.file import read_campaign
     from hpcmf.campaign.result import Result
     from hpcmf.campaign.running import run_campaign
@@ -47,7 +46,7 @@ def command(
         return campaign, settings, campaign.problem()
 
     campaign, settings, problem = together(ranks.comm, read)
-    venue = Venue(directory or campaign.directory, ranks.comm, campaign.path, ranks.began)
+    venue = campaign.venue(directory, ranks.comm, ranks.began)
     try:
         result = run_campaign(problem, settings, venue, plan_only, progress=True)
     except HpcmfError as error:

@@ -15,6 +15,7 @@ GRACE_SECONDS = 2.0
 class StopRequest:
     def __init__(self) -> None:
         self.signal: str | None = None
+        self.in_last_job: str | None = None
         self._at = 0.0
 
     def make(self, name: str) -> None:
@@ -52,7 +53,7 @@ def listening() -> Iterator[None]:
     try:
         yield
     finally:
-        STOP.signal = None
+        STOP.in_last_job, STOP.signal = STOP.signal, None
         for number, handler in earlier.items():
             if in_main_thread():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)

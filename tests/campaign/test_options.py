@@ -1,5 +1,6 @@
 import json
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from exact_problems import PROBLEMS
 from scipy import stats
 
 import hpcmf
+from hpcmf.parallel import evaluator
+from hpcmf.store.reading import stored_statistics
 
 
 def groups(result):
@@ -20,8 +23,6 @@ def sound(result, exact=toy.MEAN, output="q"):
 
 def test_an_earlier_campaign_or_a_file_replaces_the_pilot(tmp_path):
     hpcmf.run(toy.problem(), tmp_path / "first", budget=3e4)
-    from hpcmf.store.reading import stored_statistics
-
     (tmp_path / "known.json").write_text(json.dumps(stored_statistics(tmp_path / "first") | {"costs": None}))
     plan = hpcmf.allocate(tmp_path / "first", budget=900)
     for source in ("first", "known.json"):
@@ -101,22 +102,27 @@ def test_stochastic_models_share_their_noise():
     assert sound(result, 2) and result.to_dict()["saving"]["q"] > 30
 
 
-def test_measured_costs_leave_out_set_up_and_compilation_and_respect_the_budget():
-    calls = []
+@pytest.mark.parametrize("seed", range(5))
+def test_measured_costs_leave_out_set_up_and_compilation_and_respect_the_budget(monkeypatch, seed):
+    """The models advance the clock themselves, by times that scatter by half and drift upwards."""
+    spent, chance = [], np.random.default_rng(seed)
+    monkeypatch.setattr(evaluator, "time", SimpleNamespace(perf_counter=lambda: sum(spent), time=time.time))
 
-    def fine(x):
-        began = time.perf_counter()
-        time.sleep(0.004 if calls else 0.5)
-        calls.append(time.perf_counter() - began)
-        return np.exp(x[0])
+    def taking(seconds, function):
+        def model(x):
+            spent.append(
+                500 if len(spent) == 1 else seconds * chance.uniform(0.5, 1.5) * (1 + len(spent) / 1e5)
+            )
+            return function(x[0])
 
-    models = [
-        hpcmf.Model("fine", fine, setup=lambda comm: time.sleep(0.3)),
-        hpcmf.Model("coarse", lambda x: x[0]),
-    ]
-    result = hpcmf.run(hpcmf.Problem({"x": stats.uniform()}, ["q"], models), budget="1 core-second")
-    assert result.to_dict()["model_costs"]["fine"] < np.mean(calls[1:]) + 0.3 / len(calls)
-    assert 0.6 < result.cost <= 1 and sound(result)
+        return model
+
+    fine = hpcmf.Model("fine", taking(20, np.exp), setup=lambda comm: spent.append(300))
+    problem = hpcmf.Problem({"x": stats.uniform()}, ["q"], [fine, hpcmf.Model("coarse", taking(0.5, float))])
+    result = hpcmf.run(problem, budget="1 core-hour", seed=seed)
+    assert result.to_dict()["model_costs"] == pytest.approx({"fine": 20, "coarse": 0.5}, rel=0.2)
+    assert 0.95 * 3600 < result.cost <= 3600 and sound(result)
+    assert result.cost == pytest.approx(sum(spent[2:]) + 20, abs=6)
 
 
 def hierarchy(levels=9):

@@ -124,3 +124,9 @@ def test_quantiles_of_a_very_skewed_output(probability):
 def test_quantiles_of_a_discrete_output_and_of_too_few_samples():
     assert identity(stats.poisson(3), budget=5000).quantile("y", 0.5).interval == (3, 3)
     assert identity(stats.norm(), budget=1).quantile("y", 0.5).interval == (-np.inf, np.inf)
+
+
+def test_surrogates_still_help_with_an_event_that_the_first_pilot_missed():
+    name = "P(y > 1.8)"
+    results = [hpcmf.run(lognormal(), budget=4000, pilot=10, targets=[name], seed=seed) for seed in range(8)]
+    assert all(result.evaluations["biased"] > 10 * result.evaluations["fine"] for result in results)

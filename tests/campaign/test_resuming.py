@@ -217,3 +217,24 @@ def test_a_model_may_change_the_working_directory(tmp_path, monkeypatch):
     model = hpcmf.Model("m", lambda x: os.chdir("/") or 1.0, 1)
     assert hpcmf.run(hpcmf.Problem([], ["y"], [model]), "run", budget=3).state == "complete"
     assert (tmp_path / "run/results.h5").exists()
+
+
+class Scaled:
+    def __init__(self, factor):
+        self.factor, self.calls = factor, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.factor * x[0]
+
+
+def test_an_objects_parameters_are_its_definition_and_its_counters_are_not(tmp_path):
+    def run(solver):
+        hpcmf.run(
+            hpcmf.Problem({"x": stats.uniform()}, ["y"], [hpcmf.Model("m", solver, 1)]), tmp_path, budget=9
+        )
+        return solver.calls
+
+    assert run(solver := Scaled(1)) == run(solver) == 9
+    with pytest.raises(hpcmf.InputError, match="model 'm' has changed"):
+        run(Scaled(100))
