@@ -1,5 +1,6 @@
 """What the driver costs: parallel speed-up, time per evaluation, bulk throughput, memory, small campaigns."""
 
+import logging
 import shutil
 import sys
 import tempfile
@@ -74,7 +75,7 @@ def small_campaign():
     problem, times = hpcmf.Problem(workloads.INPUTS, ["q"], models), []
     for seed in range(30):
         began = time.perf_counter()
-        result = hpcmf.run(problem, budget=70, seed=seed)
+        result = hpcmf.run(problem, budget=100, seed=seed)
         times.append(time.perf_counter() - began)
     at_most(
         f"A campaign of 5 models and {sum(result.evaluations.values()):,} evaluations",
@@ -85,6 +86,7 @@ def small_campaign():
 
 
 if __name__ == "__main__":
+    logging.getLogger("hpcmf").setLevel(logging.ERROR)
     for benchmark in (speed_up, per_evaluation, throughput, small_campaign):
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             benchmark()
