@@ -16,6 +16,8 @@ from hpcmf.models.problem import Problem
 from hpcmf.parallel.compile_cache import guarded_compile_cache
 from hpcmf.parallel.tracebacks import users_traceback
 
+FENICSX_MODULES = ("basix", "dolfinx", "petsc4py", "ufl")
+
 
 def load_problem(reference: str, base: Path, arguments: Mapping[str, Any] | None = None) -> Problem:
     """`reference` is `file.py:name` or `module:name`, for a Problem or a function that returns one."""
@@ -29,7 +31,9 @@ def load_problem(reference: str, base: Path, arguments: Mapping[str, Any] | None
     except HpcmfError:
         raise
     except (Exception, SystemExit) as error:
-        raise ModelError(f"Loading {reference} failed:\n{users_traceback(error)}") from None
+        lacking = getattr(error, "name", None) in FENICSX_MODULES or "cannot load MPI library" in str(error)
+        advice = "\nInstall FEniCSx and MPI with: pip install 'hpcmf[mpich,fenicsx]'" if lacking else ""
+        raise ModelError(f"Loading {reference} failed:\n{users_traceback(error)}{advice}") from None
     if not isinstance(problem, Problem):
         raise InputError(
             f"{reference} is a {type(problem).__name__}. It must be an hpcmf.Problem, or return one."
