@@ -15,6 +15,7 @@ ROWS_EXAMINED = 200
 _NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,' \xa0]*([edq][+-]?\d+)? ?%?", re.IGNORECASE)
 # A name such as "#1" and a spreadsheet's "#N/A" are data.
 _COMMENT = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?])")
+_UNIT = re.compile(r"\[[^\]]*\]|\([^)]*\)|-?")
 _RULE = re.compile(r"[-=:|+ ]*[-=]{3}[-=:|+ ]*")
 
 
@@ -51,11 +52,13 @@ def _without_comments(text: str) -> str:
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     lines = (line.replace("\t", " ").strip() if delimiter == " " else line for line in io.StringIO(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    after_words = False
     for raw in reader:
         cells = [cell.replace("\xa0", " ").strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
+        if cells and not (after_words and all(map(_UNIT.fullmatch, cells))):
+            after_words = not Row(0, cells).numbers
             yield Row(reader.line_num, cells)
 
 

@@ -19,6 +19,7 @@ FORMS = {
     "commented header": "# " + PLAIN.replace(",", " "),
     "quoted decimal commas": 'model,cost,correlation\nfine,"44,395",1\ncoarse,"0,5","0,998"\n',
     "fortran and percent": PLAIN.replace("44.395", "4.4395D+01").replace("0.998", "99.8%"),
+    "units": PLAIN.replace("fine", ",[s],(-)\nfine"),
     "repeated header": PLAIN.replace("coarse", "model,cost,correlation\ncoarse"),
     "markdown": "|model|cost|correlation|\n|---|---|---|\n|fine|44.395|1|\n|coarse|0.5|0.998|\n",
 }
