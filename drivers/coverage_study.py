@@ -89,7 +89,6 @@ def usual_campaign_covers(case, seed):
 
 
 def measure(case, runs, usual_runs=0, first_seed=0):
-    logging.getLogger("hpcmf").setLevel(logging.ERROR)
     with threadpool_limits(1):
         campaigns = [campaign(case, first_seed + seed) for seed in range(runs)]
         usual = range(usual_runs if case.goal == "budget" and case.pilot != "auto" else 0)
@@ -145,7 +144,7 @@ if __name__ == "__main__":
     print("bias: over the standard error; cost: over the budget\n")
     print("| problem | method | pilot | goal | coverage % | usual % | bias | error | cost | warned |")
     print("| --- " * 10 + "|")
-    with ProcessPoolExecutor(options.processes) as pool:
+    with ProcessPoolExecutor(options.processes, initializer=logging.disable) as pool:
         jobs = [
             pool.submit(measure, case, options.runs, options.usual_runs, options.first_seed) for case in cases
         ]

@@ -55,6 +55,8 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
         )
     if settings.chain is not None and settings.method not in CHAIN_METHODS:
         raise InputError(f"A `chain` is for MFMC and MLMC, not {settings.method}. List the `models` instead.")
+    if settings.method == "mfmc-gruber" and (settings.budget is None or settings.max_samples):
+        raise InputError("mfmc-gruber takes a budget, and neither a tolerance nor caps. Use mfmc for those.")
     budget = None if settings.budget is None else amount_of(settings.budget, problem)
     if budget is not None and budget > MAX_SAMPLES * (problem.models[0].cost or budget):
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
@@ -76,7 +78,8 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
 
 
 def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tuple[int, ...]:
-    usable = {model for model in range(len(problem.models)) if caps.get(model) != 0}
+    # One sample of a surrogate tells nothing.
+    usable = {model for model in range(len(problem.models)) if caps.get(model, 2) > bool(model)}
     grouped = None if settings.groups is None else [name for group in settings.groups for name in group]
     for names in (settings.models, settings.chain, grouped):
         if names is not None:

@@ -119,7 +119,7 @@ def _refuse_strays(options: Mapping[str, Any], path: object) -> None:
     """In TOML a key added at the end of the file lands in the last table."""
     for table in ("pilot", "slurm"):
         for key in options[table] if isinstance(options.get(table), Mapping) else ():
-            if folded(key) in (*Settings.model_fields, "problem"):
+            if folded(key) in {*Settings.model_fields, "problem"} - SlurmSettings.model_fields.keys():
                 raise InputError(f"{path}: {key!r} is inside [{table}]. Move it above the first table.")
 
 

@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
-import numpy as np
-
 from hpcmf.arrays import Group
 from hpcmf.campaign import pilot
 from hpcmf.campaign.brief import Brief
@@ -20,8 +18,8 @@ from hpcmf.statistics.tally import HEAD, Evidence
 TIMED_SAMPLES = 3
 # A vectorised model is timed for this long, in steps that each cost at most this share of the budget.
 TIMED_SECONDS, TIMING_SHARE = 0.005, 0.01
-# A pilot that grows in search of a rare event stays within this share of the budget.
-LARGEST_SHARE = 0.25
+# A pilot grows until it has seen a target's event this often, within this share of the budget.
+FEWEST_EVENTS, LARGEST_SHARE = 5, 0.25
 
 
 class Piloting:
@@ -88,7 +86,7 @@ class Piloting:
         return self._evidence(max(wanted, key=len), size)
 
     def must_see_more(self, evidence: Evidence, size: int) -> bool:
-        """Until a target's event has been seen, its models look unrelated and no plan would couple them."""
+        """While a target's event is hardly seen, its models look unrelated and no plan couples them."""
         brief, features = self.brief, self.sampler.features
         if evidence.head.shape[-1] < size or 2 * size > HEAD:
             return False
@@ -99,7 +97,8 @@ class Piloting:
                 tolerance = tolerance[quantity.name] if isinstance(tolerance, Mapping) else tolerance
                 # An event missed by `n` samples is known to within about `1 / n` already.
                 enough = isinstance(tolerance, Real) and size * float(tolerance) >= 1
-                if not enough and not np.ptp(evidence.head[features.index(quantity.feature), 0]):
+                events = evidence.head[features.index(quantity.feature), 0].sum()
+                if not enough and min(events, size - events) < FEWEST_EVENTS:
                     return cost <= LARGEST_SHARE * (brief.budget or math.inf)
         return False
 
@@ -107,6 +106,10 @@ class Piloting:
         """No more than the pilot's own samples, so that a restart draws the same conclusions from them."""
         found = [each for each in self.ledger.evidence(self.purpose) if set(group) <= set(each.group)]
         found.sort(key=lambda each: (min(each.moments.samples, size), -len(each.group)))
+        if not found and not self.sampler.session.failed:
+            raise InputError(
+                "Earlier samples have used up a cap, so no pilot can be taken. Raise `max_samples`."
+            )
         if not found or (found[-1].moments.samples < 2 and self.sampler.session.failed):
             raise nothing_to_estimate_from(self.brief, self.sampler)
         evidence = restricted(found[-1], group)

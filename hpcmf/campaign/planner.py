@@ -104,7 +104,8 @@ class Planner:
                 return part
         ensemble = self._ensemble()
         limits = self._limits(ensemble)
-        if (doubted_errors(self.analysis, ensemble.outputs) <= limits).all():
+        # An error that cannot be measured at all is no reason to sample for ever; it gets a warning.
+        if not (doubted_errors(self.analysis, ensemble.outputs) > limits).any():
             return None
         try:
             ensemble, aims = recalibrated(self.analysis, ensemble, limits)

@@ -62,6 +62,11 @@ def test_caps_bind_the_pilot_too(method, unbiased):
     assert all(result.evaluations[name] <= cap for name, cap in caps.items()) and sound(result)
 
 
+def test_a_surrogate_capped_at_one_sample_is_left_out():
+    result = hpcmf.run(toy.problem(), tolerance=0.02, max_samples={"medium": 1})
+    assert result.evaluations["medium"] == 0 and result.stderr["q"] <= 0.02
+
+
 def test_a_tolerance_beyond_the_caps_names_the_least_possible():
     with pytest.raises(hpcmf.InputError, match="least"):
         hpcmf.run(toy.problem(), tolerance=1e-4, max_samples={"fine": 10})
@@ -180,6 +185,7 @@ def test_extrapolated_models_stay_out_of_the_pilot():
         ({"budget": 1e4, "max_sample": {}}, "Did you mean 'max_samples'"),
         ({"budget": 1e4, "max_samples": {"fine": 1}}, "extrapolate"),
         ({"budget": 1e4, "models": ["coarse"]}, "rule out the high-fidelity"),
+        ({"tolerance": 0.1, "method": "mfmc-gruber"}, "takes a budget"),
         ({"tolerance": "small"}, "not a tolerance"),
         ({"tolerance": {"z": 1}}, "Unknown output"),
         ({"mse": 1e-3}, "needs a `fidelity`"),

@@ -23,19 +23,20 @@ def has_examples(page):
 
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path):
-    """Titled blocks are files. The other Python blocks run as one script, and then the `$` lines in order."""
+    """In order. Titled blocks are files, and the other Python blocks run together where the first stands."""
     script, lines = "", []
     for kind, title, text in BLOCK.findall(page.read_text()):
         if title:
             (tmp_path / title).write_text(text)
         elif kind == "python":
+            lines += [] if script else [[sys.executable, "page.py"]]
             script += text
         elif kind == "console":
             lines += [
                 shlex.split(line[2:], comments=True) for line in text.splitlines() if line.startswith("$ ")
             ]
     (tmp_path / "page.py").write_text(script)
-    for line in [[sys.executable, "page.py"], *lines]:
+    for line in lines:
         done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=200)
         assert done.returncode == 0, f"{line}\n{done.stderr}"
 
