@@ -34,7 +34,7 @@ def utilisation(folder):
         f"so it serves at most {1 / master.message:,.0f} tasks or {1 / master.number:.1e} values a second. "
         f"A commit takes {1e3 * master.commit:.1f} ms."
     )
-    for workers, slowest in ((10_000, 1000), (10_000, 100), (100_000, 1000)):
+    for workers, slowest in ((10_000, 1000), (10_000, 100), (10_000, 10)):
         run = simulate(workers, slowest, 1.5 * slowest, master)
         what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s"
         what += f", master {run.master_busy:.0%} busy: utilisation"

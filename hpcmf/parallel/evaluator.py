@@ -30,6 +30,8 @@ class Evaluator:
         self.problem, self.policy, self.dog, self.worker, self.teams = problem, policy, dog, worker, teams
         self.features: Features | None = None
         self._warm: set[int] = set()
+        # After one large block is freed, glibc keeps smaller ones, and batches stop paying for page faults.
+        np.empty(2**21)
 
     def learn(self, tag: Tag, message: Any) -> None:
         """Take in what the master tells all workers."""
