@@ -1,14 +1,14 @@
 """Sequential design: scoring candidates, a whole Forrester design, and two asynchronous workers against one.
 
-python benchmarks/design_speed.py [--seeds N] [--seconds-per-cost S]
+python benchmarks/design_speed.py [scoring] [whole_design] [two_workers_time] [two_workers_error]
 """
 
-import argparse
 import json
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -110,29 +110,35 @@ def slow_design(folder, workers, seed):
     return seconds, np.sqrt(np.mean(misfit**2))
 
 
-def two_workers(seeds, seconds_per_cost):
-    with tempfile.TemporaryDirectory() as name:
+def slow_designs(cases, seconds_per_cost, at_once):
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(at_once) as pool:
         folder = Path(name)
         (folder / "slow.py").write_text(SLOW_MODELS.format(seconds=seconds_per_cost))
         (folder / "design.toml").write_text('problem = "slow.py:problem"\nthreshold = 10\nbudget = 13.5\n')
-        one, two = (
-            np.median([slow_design(folder, n, seed) for seed in range(seeds)], axis=0) for n in (1, 2)
-        )
-    speedup = one[0] / two[0]
+        return np.array(list(pool.map(lambda case: slow_design(folder, *case), cases))).T
+
+
+def two_workers_time():
+    one, two = slow_designs([(1, 0), (2, 0)], seconds_per_cost=4, at_once=1)[0]
+    return report(f"Two workers: {one / two:.2f} times as fast as one (target 1.7)", one / two >= 1.7)
+
+
+def two_workers_error(seeds=16):
+    """One design's error varies severalfold with its seed, so this takes many, with shorter waits."""
+    one = slow_designs([(0, seed) for seed in range(seeds)], seconds_per_cost=0, at_once=2)[1]
+    two = slow_designs([(2, seed) for seed in range(seeds)], seconds_per_cost=2, at_once=4)[1]
     return report(
-        f"Two workers: {speedup:.2f} times as fast as one (target 1.7), "
-        f"with an error of {two[1]:.3f} against {one[1]:.3f} (target: at most 1.25 times)",
-        speedup >= 1.7 and two[1] <= 1.25 * one[1],
+        f"Two workers: median error {np.median(two):.3f} against {np.median(one):.3f} run by run, "
+        f"smaller in {np.sum(two < one)} of {seeds} designs (target: at most 1.25 times)",
+        np.median(two) <= 1.25 * np.median(one),
     )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--seconds-per-cost", type=float, default=4.0)
-    options = parser.parse_args()
+    parts = {part.__name__: part for part in (scoring, whole_design, two_workers_time, two_workers_error)}
     with threadpool_limits(1):
-        return not all([scoring(), whole_design(), two_workers(options.seeds, options.seconds_per_cost)])
+        met = [parts[name]() for name in sys.argv[1:] or parts]
+    return not all(met)
 
 
 if __name__ == "__main__":

@@ -59,6 +59,7 @@ def throughput(samples=20_000_000, chunk=2**16):
     inputs = workloads.single(sum).inputs
 
     def bare():
+        np.empty(2**21)  # as the driver does, so that the loop pays for no page faults either
         for start in range(0, samples, chunk):
             workloads.vectorised(inputs.draw(Addresses(0, 4, start, chunk)))
 

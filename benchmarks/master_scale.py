@@ -35,7 +35,8 @@ def utilisation(folder):
         f"A commit takes {1e3 * master.commit:.1f} ms."
     )
     for workers, slowest in ((10_000, 1000), (10_000, 100), (10_000, 10)):
-        run = simulate(workers, slowest, 1.5 * slowest, master)
+        # No round can be shorter than its slowest evaluation, which among thousands is 1.7 times the mean.
+        run = simulate(workers, slowest, 3 * slowest, master)
         what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s"
         what += f", master {run.master_busy:.0%} busy: utilisation"
         if (workers, slowest) == (10_000, 1000):
