@@ -1,14 +1,16 @@
 """What a campaign has spent, what has failed, and what its plan will take."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hpcmf.allocation.result import Allocation
-from hpcmf.arrays import Floats
+from hpcmf.arrays import Floats, Ints
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.sampler import Sampler
+from hpcmf.models.batch import Failure
+from hpcmf.models.problem import Problem
 
 FAILURES_LISTED = 20
 
@@ -45,31 +47,25 @@ def accounts_of(brief: Brief, sampler: Sampler) -> tuple[dict[str, Any], list[st
         "model_costs": dict(zip(names, costs.each(), strict=True)),
         "progress": sum(evaluations),
         "failed": session.failed + len(unresolved),
-        "failures": [failure_record(asdict(f), names, brief.problem.inputs.names) for f in listed],
+        "failures": [_described(failure, brief.problem) for failure in listed],
     }
     return accounts, warnings
 
 
-def failure_record(
-    failure: dict[str, Any], models: tuple[str, ...], inputs: tuple[str, ...]
-) -> dict[str, Any]:
+def _described(failure: Failure, problem: Problem) -> dict[str, Any]:
     return {
-        "model": models[failure["model"]],
-        "address": f"{failure['stream']}:{failure['index']}",
-        "inputs": dict(zip(inputs, failure["inputs"], strict=True)),
-        **{key: failure[key] for key in ("attempts", "message", "traceback")},
+        "model": problem.model_names[failure.model],
+        "address": failure.address,
+        "inputs": dict(zip(problem.inputs.names, failure.inputs, strict=True)),
+        "attempts": failure.attempts,
+        "message": failure.message,
+        "traceback": failure.traceback,
     }
 
 
 def forecast(allocation: Allocation, brief: Brief, sampler: Sampler) -> dict[str, Any]:
     """The allocation, with the core-hours and wall time that its new samples will take."""
-    timings, problem, rates = sampler.session.timings, brief.problem, _rates(sampler)
-    new = np.array(
-        [
-            max(allocation.evaluations.get(name, 0) - timings.count(i), 0)
-            for i, name in enumerate(problem.model_names)
-        ]
-    )
+    problem, rates, new = brief.problem, _rates(sampler), _still_to_run(allocation.evaluations, sampler)
     seconds = float(new[new > 0] @ rates[new > 0])
     longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
     wall = max(seconds / sampler.session.workers, longest)
@@ -89,15 +85,20 @@ def outlook(sampler: Sampler, plan: dict[str, Any] | None) -> tuple[float, float
         for task in session.scheduler.waiting():
             left[list(task.models)] += task.samples
     else:
-        left = np.maximum(
-            [plan["evaluations"].get(name, 0) for name in session.problem.model_names] - done, 0
-        )
+        left = _still_to_run(plan["evaluations"], sampler)
     rates = _rates(sampler)
     spent, ahead = (
         float(done[done > 0] @ rates[done > 0]),
         float(left[left > 0] @ np.nan_to_num(rates[left > 0])),
     )
     return (spent / (spent + ahead), ahead / session.workers) if spent else (0.0, None)
+
+
+def _still_to_run(planned: Mapping[str, float], sampler: Sampler) -> Ints:
+    """Evaluations per model."""
+    session = sampler.session
+    wanted = np.array([planned.get(name, 0) for name in session.problem.model_names], dtype=int)
+    return np.maximum(wanted - session.timings.evaluations(), 0)
 
 
 def _rates(sampler: Sampler) -> Floats:

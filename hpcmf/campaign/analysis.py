@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -61,7 +62,6 @@ class Analysis:
         self.counts = np.array([each.moments.samples for each in self.evidence], dtype=float)
         self._fitted_to = pilot if estimator.unbiased else self.evidence
         self.has_samples = any(0 in each.group for each in self._fitted_to)
-        self._covariance: Floats | None = None
         self._estimates: dict[str, Estimate] | None = None
 
     @property
@@ -74,12 +74,10 @@ class Analysis:
         fitted = self.has_samples or self.estimator.prior is not None
         return fitted and not np.isnan(self.costs).any() and not np.isnan(self.covariance[:, 0, 0]).any()
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """`[feature, model, model]`"""
-        if self._covariance is None:
-            self._covariance = self._fitted(folded=False)[0]
-        return self._covariance
+        return self._fitted(folded=False)[0]
 
     def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
         """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""

@@ -8,13 +8,13 @@ from typing import Any, Protocol
 from hpcmf.errors import HpcmfError, ModelError, Stopped
 from hpcmf.models.batch import Failure
 from hpcmf.parallel.scheduler import Scheduler
-from hpcmf.parallel.signals import GRACE_SECONDS, STOP
+from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
 from hpcmf.parallel.tasks import Outcome, Tag, Task
 
 TIME_LIMIT = "the time limit"
 TICK_SECONDS = 0.2
-# After this long a cancelled worker counts as stuck, and after this long so does one past its time-out.
-ANSWER_SECONDS, OVERDUE_SECONDS = 4.0, 10.0
+# A worker this long past its time-out counts as stuck.
+OVERDUE_SECONDS = 10.0
 
 
 class Pool(Protocol):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcmf.campaign.identity import identity_of, refuse_changes
+from hpcmf.campaign.identity import refuse_changes
 from hpcmf.campaign.source import problem_of
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses, purpose_of
@@ -45,11 +45,9 @@ def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs |
         return None
     if reference is None and (described := stored.record.get("distributions")) is not None:
         inputs = Inputs.from_description(described)
-        now = stored.record | {"inputs": inputs.fingerprint}
     else:
-        problem = problem_of(stored, reference)
-        inputs, now = problem.inputs, stored.record | {"inputs": identity_of(problem, "", 0)["inputs"]}
-    refuse_changes(stored.record, now, stored.directory)
+        inputs = problem_of(stored, reference).inputs
+    refuse_changes(stored.record, stored.record | {"inputs": inputs.fingerprint}, stored.directory)
     return inputs
 
 

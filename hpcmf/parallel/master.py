@@ -6,12 +6,9 @@ from typing import Any
 from mpi4py import MPI
 
 from hpcmf.parallel.polling import poll
-from hpcmf.parallel.signals import GRACE_SECONDS, STOP
+from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
 from hpcmf.parallel.tasks import Outcome, Tag, Task
 from hpcmf.parallel.world import abort_at_exit
-
-# Cancelled workers get this long to answer. One that is stuck in compiled code never will.
-ANSWER_SECONDS = 4.0
 
 
 class MpiPool:

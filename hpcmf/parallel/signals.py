@@ -10,6 +10,8 @@ from types import FrameType
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # Evaluations in progress get this long to finish before they are abandoned.
 GRACE_SECONDS = 2.0
+# Cancelled workers get this long to answer. One that is stuck in compiled code never will.
+ANSWER_SECONDS = 4.0
 
 
 class StopRequest:

@@ -29,8 +29,7 @@ class DirectoryStore:
     """
 
     def __init__(self, directory: Path) -> None:
-        self.directory: Path | None = directory
-        self._path = directory
+        self.directory = directory
         if directory.exists() and not directory.is_dir():
             raise InputError(f"{directory} is a file. Give a directory for the campaign.")
         try:
@@ -50,25 +49,27 @@ class DirectoryStore:
             raise
 
     def _open(self) -> None:
-        record, self.final = read_document(self._path / paths.RECORD), None
-        if record is None and (self._path / paths.RESULTS).exists():
+        record, self.final = read_document(self.directory / paths.RECORD), None
+        if record is None and (self.directory / paths.RESULTS).exists():
             with suppress(Damaged):
-                results = Segment(self._path / paths.RESULTS)
+                results = Segment(self.directory / paths.RESULTS)
                 results.close()
                 record, self.final = results.documents["campaign"], results.documents["status"]
-        if record is None and paths.segments(self._path):
+        if record is None and paths.segments(self.directory):
             raise InputError(
-                f"{self._path} has samples but no {paths.RECORD}, which says what they are samples of. "
+                f"{self.directory} has samples but no {paths.RECORD}, which says what they are samples of. "
                 "Restore it, or choose another directory."
             )
-        if record is None and (self._path / paths.STATUS).exists():
-            raise InputError(f"{self._path} has a {paths.STATUS} but no campaign. Choose another directory.")
+        if record is None and (self.directory / paths.STATUS).exists():
+            raise InputError(
+                f"{self.directory} has a {paths.STATUS} but no campaign. Choose another directory."
+            )
         self.record: dict[str, Any] = record or {}
-        (self._path / paths.SEGMENTS).mkdir(exist_ok=True)
-        for folder in (self._path, self._path / paths.SEGMENTS):
+        (self.directory / paths.SEGMENTS).mkdir(exist_ok=True)
+        for folder in (self.directory, self.directory / paths.SEGMENTS):
             for leftover in folder.glob(f".*{UNFINISHED}"):
                 leftover.unlink(missing_ok=True)
-        segments, notes = verified_segments(self._path)
+        segments, notes = verified_segments(self.directory)
         self.earlier = Archive(segments)
         self._failures = len(self.earlier.failures)
         if notes:
@@ -79,7 +80,7 @@ class DirectoryStore:
     def save_record(self) -> None:
         self._claim.confirm()
         self.final, self.record["format_version"] = None, FORMAT_VERSION
-        write_json(self._path / paths.RECORD, self.record)
+        write_json(self.directory / paths.RECORD, self.record)
 
     def add(self, batch: Batch) -> None:
         self._failures += len(batch.failures)
@@ -107,17 +108,21 @@ class DirectoryStore:
         self.record["format_version"] = FORMAT_VERSION
         documents = {"campaign": self.record, "status": status}
         try:
-            with Archive([Segment(path) for path in paths.sample_files(self._path)]) as everything:
+            with Archive([Segment(path) for path in paths.sample_files(self.directory)]) as everything:
                 views = partial(add_views, record=self.record, status=status)
-                everything.write(self._path / paths.RESULTS, documents, views)
+                everything.write(self.directory / paths.RESULTS, documents, views)
         except Damaged as error:
             raise HpcmfError(
-                f"A file in {self._path} is damaged ({error}). Run the same command again."
+                f"A file in {self.directory} is damaged ({error}). Run the same command again."
             ) from None
         # The record goes last: while it is there, the campaign counts as unfinished.
-        for path in (*paths.segments(self._path), self._path / paths.STATUS, self._path / paths.RECORD):
+        for path in (
+            *paths.segments(self.directory),
+            self.directory / paths.STATUS,
+            self.directory / paths.RECORD,
+        ):
             path.unlink(missing_ok=True)
-        sync_directory(self._path)
+        sync_directory(self.directory)
 
     def close(self) -> None:
         try:
@@ -126,16 +131,16 @@ class DirectoryStore:
             self.earlier.close()
             if self._claim.held():
                 with suppress(OSError):
-                    (self._path / paths.SEGMENTS).rmdir()
+                    (self.directory / paths.SEGMENTS).rmdir()
             self._claim.release()
             if self._new:
                 with suppress(OSError):  # it goes only if it is empty
-                    self._path.rmdir()
+                    self.directory.rmdir()
 
     def _writer(self) -> Committer:
         if self._committer is None:
             self.save_record()
-            self._committer = Committer(self._path, self._claim.confirm)
+            self._committer = Committer(self.directory, self._claim.confirm)
         return self._committer
 
     def _stop_writing(self) -> None:

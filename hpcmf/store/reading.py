@@ -25,15 +25,14 @@ class Stored:
     Attributes:
         record: what defines it, and the plans made so far.
         status: the estimates and progress last published; empty before the first.
-        finished: `results.h5` holds all there is.
     """
 
     def __init__(self, directory: Directory) -> None:
         self.directory = Path(directory).expanduser()
-        self.record, self.status, self.finished = _steadily(self._documents)
+        self.record, self.status = _steadily(self._documents)
         if self.status.get("state") == "running" and not is_claimed(self.directory):
             # The job may have ended in good order since the first look.
-            self.record, self.status, self.finished = _steadily(self._documents)
+            self.record, self.status = _steadily(self._documents)
             if self.status.get("state") == "running":
                 self.status["state"] = "stopped"
 
@@ -62,17 +61,17 @@ class Stored:
             undo.pop_all()
         return Archive(segments)
 
-    def _documents(self) -> tuple[dict[str, Any], dict[str, Any], bool]:
+    def _documents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         record, status = read_document(self.directory / paths.RECORD), _status(self.directory)
         if record is not None:
-            return record, status or {"state": "running"}, False
+            return record, status or {"state": "running"}
         if not (self.directory / paths.RESULTS).is_file():
             raise InputError(
                 f"There is no campaign in {self.directory}. Give the directory that a run wrote."
             )
         results = _opened(self.directory / paths.RESULTS)
         results.close()
-        return results.documents["campaign"], results.documents["status"], True
+        return results.documents["campaign"], results.documents["status"]
 
 
 def read_document(path: Path) -> dict[str, Any] | None:
