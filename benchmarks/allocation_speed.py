@@ -21,7 +21,8 @@ from allocation_hierarchy import hierarchy
 from allocation_textbook import all_groups, plain_sdp
 from threadpoolctl import threadpool_limits
 
-from hpcmf.planning import allocate, load_ensemble
+from hpcmf import allocate
+from hpcmf.config.statistics import load_ensemble
 
 TARGET, TARGET_GROUPS = 200, 3301  # 12 models in groups of up to 7
 

@@ -12,9 +12,9 @@ from figures import at_least, at_most, missed
 from simulated_cluster import MasterTimes, simulate
 
 import hpcmf
-from hpcmf.models.batch import Batch
-from hpcmf.store.table import numbers_of, table_of
-from hpcmf.store.writing import write_batches
+from hpcmf.store.archive import numbers_of, table_of
+from hpcmf.store.segment import write_batches
+from hpcmf.tasks import Batch
 
 
 def master_times(folder):

@@ -10,8 +10,7 @@ import numpy as np
 import hpcmf
 from hpcmf.models.addresses import stream_of
 from hpcmf.parallel.scheduler import Scheduler
-from hpcmf.parallel.tasks import Task
-from hpcmf.parallel.timings import Timings
+from hpcmf.tasks import Task, Timings
 
 
 class MasterTimes(NamedTuple):

@@ -68,7 +68,7 @@ def timed(name, directory, workers=0, **arguments):
 
 
 if __name__ == "__main__":
-    from hpcmf.parallel.world import world
+    from hpcmf.mpi import world
 
     hpcmf.run(single(lambda x: x[0]), budget=10)
     wall, cpu = time.perf_counter(), time.process_time()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 import hpcmf
-from hpcmf.campaign.file import read_campaign
+from hpcmf.config.file import read_campaign
 from hpcmf.models.addresses import Addresses
 
 TARGET = 100

@@ -9,7 +9,7 @@ import numpy as np
 from coupled import pilot_values, statistics_of
 from threadpoolctl import threadpool_limits
 
-from hpcmf.planning import allocate
+from hpcmf import allocate
 from hpcmf.problems import cylinders, neuron
 
 METHODS = {"mlblue": {"max_group_size": 7}, "mfmc": {}, "mlmc": {}, "mc": {}}

@@ -16,7 +16,7 @@ import numpy as np
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import absolute_tolerances
+from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.errors import InputError
 
 RELAXED_GAP = 1e-4
@@ -56,7 +56,7 @@ def random_request(rng, ensemble):
         options["budget"] = spent + ensemble.costs[0] * 10 ** rng.uniform(0, 4)
         options["objective"] = rng.choice(["relative", "relative", "absolute", "sum", "norm"])
     else:
-        options["tolerance"] = f"{10 ** rng.uniform(-3.5, -0.5)}sd"
+        options["tolerance"] = Tolerance.parse(f"{10 ** rng.uniform(-3.5, -0.5)}sd")
     if rng.random() < 0.4:
         options["max_group_size"] = int(rng.integers(2, 6))
     if rng.random() < 0.3:
@@ -98,7 +98,7 @@ def check(allocation, request):
     if request.budget is not None:
         assert allocation.cost <= request.budget, "budget"
     else:
-        limits = absolute_tolerances(request.tolerance, ensemble)
+        limits = request.tolerance.absolute(ensemble)
         assert (np.sqrt(allocation.variance) <= limits).all(), "tolerance"
     for model, cap in request.max_samples.items():
         before = sum(n for group, n in request.taken.items() if model in group)
@@ -118,7 +118,8 @@ def solved(ensemble, request):
     except InputError as error:
         if factor := re.search(r"allow (\S+) times", str(error)):
             assert float(factor[1]) > 1, "a reachable tolerance was refused"
-            request = replace(request, tolerance=f"{float(request.tolerance[:-2]) * float(factor[1])}sd")
+            looser = request.tolerance.limits[None].size * float(factor[1])
+            request = replace(request, tolerance=Tolerance.parse(f"{looser}sd"))
             check(solve(ensemble, request), request)
         elif "samples in one group" not in str(error):
             raise

@@ -11,8 +11,8 @@ import numpy as np
 from coupled import pilot_values, statistics_of
 from threadpoolctl import threadpool_limits
 
+from hpcmf import allocate
 from hpcmf.allocation.weights import estimator_variance
-from hpcmf.planning import allocate
 from hpcmf.problems import diffusion
 from hpcmf.statistics.richardson import extrapolate_covariance
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hpcmf.parallel.launchers import end_job_on_uncaught_errors
+from hpcmf.mpi import end_job_on_uncaught_errors
 
 __version__ = "0.1.0"
 
@@ -14,17 +14,17 @@ if TYPE_CHECKING:
     from hpcmf.errors import InputError as InputError
     from hpcmf.errors import ModelError as ModelError
     from hpcmf.loading import load as load
-    from hpcmf.models.field import Field as Field
     from hpcmf.models.model import Model as Model
+    from hpcmf.models.outputs import Field as Field
     from hpcmf.models.problem import Problem as Problem
-    from hpcmf.models.surrogates.table import surrogate as surrogate
+    from hpcmf.models.surrogates.data_fit import surrogate as surrogate
     from hpcmf.planning import allocate as allocate
     from hpcmf.sequential.design import design as design
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
     "Allocation": "allocation.result",
-    "Field": "models.field",
+    "Field": "models.outputs",
     "InputError": "errors",
     "Model": "models.model",
     "ModelError": "errors",
@@ -34,7 +34,7 @@ _HOMES = {
     "design": "sequential.design",
     "load": "loading",
     "run": "campaign.running",
-    "surrogate": "models.surrogates.table",
+    "surrogate": "models.surrogates.data_fit",
 }
 __all__ = sorted(_HOMES)
 

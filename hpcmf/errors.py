@@ -1,7 +1,10 @@
 """The errors users meet. The command line prints their message alone and exits with their status."""
 
+import traceback
+from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 STOPPED_STATUS = 75
 
@@ -29,10 +32,52 @@ class Stopped(HpcmfError):
     status = STOPPED_STATUS
 
 
+def nearest_name(name: object, valid: Iterable[str]) -> str | None:
+    """The valid name that this one may be a misspelling of."""
+    by_folded = {choice.casefold(): choice for choice in valid}
+    return next((by_folded[near] for near in get_close_matches(str(name).casefold(), by_folded, n=1)), None)
+
+
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a misspelt name, pointing to the nearest valid one."""
-    by_folded = {choice.casefold(): choice for choice in valid}
-    nearest = get_close_matches(str(name).casefold(), by_folded, n=1)
-    if nearest:
-        return InputError(f"Unknown {kind} {name!r}. Did you mean {by_folded[nearest[0]]!r}?")
-    return InputError(f"Unknown {kind} {name!r}. Choose from: {', '.join(by_folded.values()) or 'nothing'}.")
+    choices = list(dict.fromkeys(valid))
+    if nearest := nearest_name(name, choices):
+        return InputError(f"Unknown {kind} {name!r}. Did you mean {nearest!r}?")
+    return InputError(f"Unknown {kind} {name!r}. Choose from: {', '.join(choices) or 'nothing'}.")
+
+
+def check_names(kind: str, names: Iterable[str], limit: int | None = None) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"Give the {kind}s as a list, such as [{names!r}].")
+    listed = tuple(names)
+    if limit is not None and len(listed) > limit:
+        raise InputError(f"There are {len(listed)} {kind}s; the limit is {limit}. Leave some out.")
+    for name in listed:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"{name!r} cannot name a {kind}: use printable text that is not blank.")
+    for name, count in Counter(listed).items():
+        if count > 1:
+            raise InputError(f"Two {kind}s are named {name!r}. Give each its own name.")
+    return listed
+
+
+PACKAGE = Path(__file__).parent
+LONGEST = 8000
+
+
+def one_line(error: BaseException) -> str:
+    return "".join(traceback.format_exception_only(error)).strip().removeprefix("hpcmf.errors.")[:LONGEST]
+
+
+def users_traceback(error: BaseException) -> str:
+    frames = error.__traceback__
+    while frames is not None and _is_the_drivers(frames.tb_frame.f_code.co_filename):
+        frames = frames.tb_next
+    if frames is None:
+        return one_line(error)
+    return "".join(traceback.format_exception(type(error), error, frames)).strip()[-LONGEST:]
+
+
+def _is_the_drivers(file: str) -> bool:
+    path = Path(file)
+    return file.startswith("<frozen") or (path.is_relative_to(PACKAGE) and "problems" not in path.parts)

@@ -1,24 +1,19 @@
 """`hpcmf.allocate`: an allocation from statistics alone, wherever they are kept."""
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
 from hpcmf.allocation.tolerance import Tolerance
-from hpcmf.files.statistics import ensemble_from, read_ensemble
-
-Statistics = str | os.PathLike[str] | Mapping[str, Any] | Ensemble
+from hpcmf.config.statistics import Statistics, load_ensemble
 
 
 def allocate(
     statistics: Statistics,
     *,
     budget: float | None = None,
-    tolerance: Tolerance | None = None,
+    tolerance: float | str | Mapping[str, float | str] | None = None,
     method: str = "mlblue",
     objective: str = "relative",
     output_weights: Mapping[str, float] | None = None,
@@ -53,15 +48,6 @@ def allocate(
         relaxed: leave the counts real.
     """
     options = {name: value for name, value in locals().items() if name in Request.__dataclass_fields__}
+    options["tolerance"] = None if tolerance is None else Tolerance.parse(tolerance)
     request = Request(**{name: value for name, value in options.items() if value is not None})
     return solve(load_ensemble(statistics, costs), request)
-
-
-def load_ensemble(statistics: Statistics, costs: Mapping[str, float] | None = None) -> Ensemble:
-    if not isinstance(statistics, str | os.PathLike):
-        return ensemble_from(vars(statistics) if isinstance(statistics, Ensemble) else statistics, costs)
-    if not os.path.isdir(statistics):
-        return read_ensemble(statistics, costs)
-    from hpcmf.store.reading import stored_statistics  # loads HDF5
-
-    return ensemble_from(stored_statistics(statistics), costs)

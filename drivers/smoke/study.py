@@ -17,7 +17,7 @@ from scipy import stats
 from simulator import log_visibility
 
 import hpcmf
-from hpcmf.campaign.declared import DeclaredModel
+from hpcmf.config.declared import DeclaredModel
 
 INPUTS = {
     "outside": stats.norm(0, 1),  # these three are made correlated by `weather`

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError, unknown_name
+from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
-from hpcmf.models.names import check_names
 
 MAX_COST_RATIO = 1e15
 

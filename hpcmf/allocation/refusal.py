@@ -7,11 +7,10 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.gruber import gruber_chain
-from hpcmf.allocation.methods import plan
+from hpcmf.allocation.methods.plans import plan
 from hpcmf.allocation.program import Goal
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.task import Task
-from hpcmf.allocation.tolerance import absolute_tolerances
 from hpcmf.errors import InputError
 
 # This many times the cost of reaching every cap counts as no limit on cost.
@@ -51,7 +50,7 @@ def refusal(ensemble: Ensemble, request: Request, task: Task) -> InputError:
     if closest is None or request.tolerance is None:
         return InputError(f"{message} Loosen them.")
     factor = np.sqrt(closest.value) * 1.001
-    limits = zip(ensemble.outputs, absolute_tolerances(request.tolerance, ensemble), strict=True)
+    limits = zip(ensemble.outputs, request.tolerance.absolute(ensemble), strict=True)
     least = ", ".join(
         f"{output}={_at_least(limit * factor, 3)}" for output, limit in limits if 0 < limit < np.inf
     )

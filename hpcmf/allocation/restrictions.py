@@ -10,9 +10,8 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.whitening import membership
 from hpcmf.arrays import Bools, Floats, Group
-from hpcmf.errors import InputError
+from hpcmf.errors import InputError, check_names
 from hpcmf.limits import MAX_GROUPS, MAX_SAMPLES
-from hpcmf.models.names import check_names
 
 
 @dataclass(frozen=True)

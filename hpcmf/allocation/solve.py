@@ -6,13 +6,12 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.levels import Chain, chain_groups, varying_part
-from hpcmf.allocation.methods import plan
+from hpcmf.allocation.methods.plans import plan
 from hpcmf.allocation.refusal import refusal
 from hpcmf.allocation.repair import repaired
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.task import Plan, Task, pose
-from hpcmf.allocation.tolerance import absolute_tolerances
 from hpcmf.allocation.weights import BLUE_METHODS, estimator_variance, estimator_weights
 from hpcmf.allocation.whitening import membership
 from hpcmf.arrays import Floats
@@ -100,7 +99,7 @@ def _allocation(
 
 def _limits(ensemble: Ensemble, request: Request) -> Floats:
     assert request.tolerance is not None
-    return absolute_tolerances(request.tolerance, ensemble)
+    return request.tolerance.absolute(ensemble)
 
 
 def _without_round_off(value: Floats | float, limit: Floats | float, slack: float) -> Floats:

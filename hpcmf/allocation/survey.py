@@ -12,7 +12,6 @@ from hpcmf.allocation.restrictions import whole
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
 from hpcmf.allocation.task import pose
-from hpcmf.allocation.tolerance import absolute_tolerances
 from hpcmf.errors import InputError
 
 MAX_POINTS = 200
@@ -43,9 +42,7 @@ def pareto_front(ensemble: Ensemble, request: Request, points: int) -> list[Allo
         # Keep the outputs' errors in the proportions that their tolerances ask for.
         varies = ensemble.variance > 0
         weights = np.zeros(len(varies))
-        weights[varies] = (
-            ensemble.variance[varies] / absolute_tolerances(request.tolerance, ensemble)[varies] ** 2
-        )
+        weights[varies] = ensemble.variance[varies] / request.tolerance.absolute(ensemble)[varies] ** 2
         by_output = dict(zip(ensemble.outputs, weights.tolist(), strict=True)) if weights.any() else None
         request = replace(request, tolerance=None, budget=last.cost, output_weights=by_output)
     task = pose(ensemble, repaired(ensemble)[0], request)

@@ -12,7 +12,6 @@ from hpcmf.allocation.levels import Chain
 from hpcmf.allocation.program import Goal
 from hpcmf.allocation.request import CHAIN_METHODS, METHODS, OBJECTIVES, Request
 from hpcmf.allocation.restrictions import Restrictions, indices, restrictions
-from hpcmf.allocation.tolerance import absolute_tolerances
 from hpcmf.arrays import Floats, Group
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.limits import MAX_SAMPLES
@@ -92,7 +91,7 @@ def _sizes_for_tolerance(ensemble: Ensemble, request: Request) -> Floats:
             "An objective and output weights go with a budget. Give a tolerance per output instead."
         )
     assert request.tolerance is not None
-    limits = absolute_tolerances(request.tolerance, ensemble)
+    limits = request.tolerance.absolute(ensemble)
     with np.errstate(all="ignore"):
         sizes = np.where(ensemble.variance > 0, (np.sqrt(ensemble.variance) / limits) ** 2, 0)
     if sizes.max() > MAX_SAMPLES * (1 + 1e-9):

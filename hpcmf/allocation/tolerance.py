@@ -1,36 +1,71 @@
 """Tolerances on the standard error: `0.01`, `"1%"` of the mean, `"0.001sd"`, or one of these per output."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
-
-Tolerance = float | str | Mapping[str, float | str]
-
-
-def check_tolerance(tolerance: Tolerance, outputs: Sequence[str]) -> None:
-    """Refuse a malformed tolerance before any statistics exist."""
-    _by_output(tolerance, outputs)
+from hpcmf.files.text import NotANumber, parse_number
 
 
-def absolute_tolerances(tolerance: Tolerance, ensemble: Ensemble) -> Floats:
-    """The largest standard error allowed for each output; infinite where there is no limit."""
-    limits = np.full(len(ensemble.outputs), np.inf)
-    for output, (size, unit) in _by_output(tolerance, ensemble.outputs).items():
-        s = ensemble.outputs.index(output)
-        if unit == "%":
-            size *= _size_of_mean(ensemble, s) / 100
-        elif unit == "sd":
-            size *= np.sqrt(ensemble.variance[s])
-        limits[s] = size
-    return limits
+class Limit(NamedTuple):
+    """`unit` is `%` for a share of the mean, `sd` for standard deviations, or empty for the output's own."""
+
+    size: float
+    unit: str = ""
 
 
-def _size_of_mean(ensemble: Ensemble, s: int) -> float:
+@dataclass(frozen=True)
+class Tolerance:
+    """The limits by output. The key None stands alone, for all outputs."""
+
+    limits: Mapping[str | None, Limit]
+
+    @classmethod
+    def parse(cls, given: object) -> Self:
+        if isinstance(given, cls):
+            return given
+        if not isinstance(given, Mapping):
+            return cls({None: _limit(given)})
+        if not given:
+            raise InputError("The tolerance names no output. Give one for at least one output.")
+        return cls({str(name): _limit(each) for name, each in given.items()})
+
+    def to_json(self) -> Any:
+        spelt = {name: f"{size!r}{unit}" if unit else size for name, (size, unit) in self.limits.items()}
+        return spelt.get(None, spelt)
+
+    @property
+    def outputs(self) -> list[str]:
+        """Those that it names."""
+        return [name for name in self.limits if name is not None]
+
+    @property
+    def needs_means(self) -> bool:
+        return any(limit.unit == "%" for limit in self.limits.values())
+
+    def on(self, output: str) -> Limit:
+        return self.limits.get(output) or self.limits.get(None) or Limit(np.inf)
+
+    def absolute(self, ensemble: Ensemble) -> Floats:
+        """The largest standard error allowed for each output; infinite where there is no limit."""
+        for output in self.outputs:
+            if output not in ensemble.outputs:
+                raise unknown_name("output", output, ensemble.outputs)
+        limits = [self.on(output) for output in ensemble.outputs]
+        return np.array([size * _unit(unit, ensemble, s) for s, (size, unit) in enumerate(limits)])
+
+
+def _unit(unit: str, ensemble: Ensemble, s: int) -> float:
+    if unit != "%":
+        return np.sqrt(ensemble.variance[s]) if unit else 1.0
     mean = np.nan if ensemble.means is None else ensemble.means[s]
     if not np.isfinite(mean) or (mean == 0 and ensemble.variance[s] > 0):
         raise InputError(
@@ -38,34 +73,19 @@ def _size_of_mean(ensemble: Ensemble, s: int) -> float:
             f"{'zero' if mean == 0 else 'not in the statistics'}. Give an absolute tolerance, or one in "
             "standard deviations such as 0.01sd."
         )
-    return abs(mean)
+    return abs(mean) / 100
 
 
-def _by_output(tolerance: Tolerance, outputs: Sequence[str]) -> dict[str, tuple[float, str]]:
-    if not isinstance(tolerance, Mapping):
-        return dict.fromkeys(outputs, _size_and_unit(tolerance))
-    if not tolerance:
-        raise InputError("The tolerance names no output. Give one for at least one output.")
-    for output in tolerance:
-        if output not in outputs:
-            raise unknown_name("output", output, outputs)
-    return {output: _size_and_unit(value) for output, value in tolerance.items()}
-
-
-def _size_and_unit(value: object) -> tuple[float, str]:
-    size, unit = np.nan, ""
-    try:
-        if isinstance(value, str):
-            text = value.strip().lower()
-            unit = next((unit for unit in ("%", "sd") if text.endswith(unit)), "")
-            size = float(text.removesuffix(unit))
-        elif isinstance(value, Real) and not isinstance(value, bool):
-            size = float(value)
-    except (ValueError, OverflowError):
-        pass
-    if not 0 < size < np.inf:
+def _limit(given: object) -> Limit:
+    limit = Limit(np.nan)
+    with suppress(NotANumber, OverflowError):
+        if isinstance(given, str) and (parts := re.fullmatch(r"(?is)(.*?)\s*(%|sd|)", given.strip())):
+            limit = Limit(parse_number(parts[1]), parts[2].lower())
+        elif isinstance(number := np.asarray(given, dtype=object)[()], Real) and not isinstance(number, bool):
+            limit = Limit(float(number))
+    if not 0 < limit.size < np.inf:
         raise InputError(
-            f'{value!r} is not a tolerance. Give a positive number, a share of the mean such as "1%", or a '
+            f'{given!r} is not a tolerance. Give a positive number, a share of the mean such as "1%", or a '
             'multiple of the standard deviation such as "0.001sd".'
         )
-    return size, unit
+    return limit

@@ -9,8 +9,8 @@ from hpcmf.allocation.result import Allocation
 from hpcmf.arrays import Floats, Ints
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.sampler import Sampler
-from hpcmf.models.batch import Failure
 from hpcmf.models.problem import Problem
+from hpcmf.tasks import Failure
 
 FAILURES_LISTED = 20
 

@@ -12,12 +12,19 @@ from hpcmf.allocation.weights import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
-from hpcmf.statistics.estimates import Estimate, after_stopping, estimate_of, slope_of, value_of
-from hpcmf.statistics.estimator import restricted, spreads, weighted_mean
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.folds import fitted_covariance
-from hpcmf.statistics.pooling import Prior
-from hpcmf.statistics.tally import Evidence
+from hpcmf.statistics.covariance import Prior, fitted_covariance
+from hpcmf.statistics.estimates import (
+    Estimate,
+    after_stopping,
+    estimate_of,
+    restricted,
+    slope_of,
+    spreads,
+    value_of,
+    weighted_mean,
+)
+from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.quantities import Features
 from hpcmf.store.records import decoded, encoded
 
 
@@ -54,13 +61,11 @@ class Analysis:
     def __init__(self, ledger: Ledger, estimator: Estimator, costs: Floats) -> None:
         self.features: Features = ledger.features
         self.estimator, self.costs = estimator, costs[list(estimator.active)]
-        pilot = self._in_play(ledger.evidence(Purpose.PILOT))
-        self.evidence = self._in_play(ledger.evidence(Purpose.SAMPLING)) + (
-            [] if estimator.unbiased else pilot
-        )
-        self.groups = [each.group for each in self.evidence]
-        self.counts = np.array([each.moments.samples for each in self.evidence], dtype=float)
-        self._fitted_to = pilot if estimator.unbiased else self.evidence
+        pilot = self._in_play(ledger.samples(Purpose.PILOT))
+        self.sampled = self._in_play(ledger.samples(Purpose.SAMPLING)) + ([] if estimator.unbiased else pilot)
+        self.groups = [each.group for each in self.sampled]
+        self.counts = np.array([each.moments.samples for each in self.sampled], dtype=float)
+        self._fitted_to = pilot if estimator.unbiased else self.sampled
         self.has_samples = any(0 in each.group for each in self._fitted_to)
         self._estimates: dict[str, Estimate] | None = None
 
@@ -115,8 +120,8 @@ class Analysis:
         fitted = not (alone or unbiased or method == "mlmc")
         folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
         known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
-        means = weighted_mean(self.evidence, weights, self.features)
-        groups = spreads(self.evidence, folds, self.features, known)
+        means = weighted_mean(self.sampled, weights, self.features)
+        groups = spreads(self.sampled, folds, self.features, known)
         found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
         if self.estimator.sequential:
             found = {name: after_stopping(estimate) for name, estimate in found.items()}
@@ -140,9 +145,9 @@ class Analysis:
         assert prior is not None
         return prior.covariance[None]
 
-    def _in_play(self, evidence: list[Evidence]) -> list[Evidence]:
+    def _in_play(self, sampled: list[GroupSamples]) -> list[GroupSamples]:
         active, found = self.estimator.active, []
-        for each in evidence:
+        for each in sampled:
             if group := tuple(position for position, model in enumerate(active) if model in each.group):
                 found.append(restricted(each, [active[position] for position in group])._replace(group=group))
         return found

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hpcmf.allocation.request import CHAIN_METHODS
-from hpcmf.allocation.tolerance import check_tolerance
 from hpcmf.campaign.costs import amount_of
 from hpcmf.campaign.priors import fidelities_of
-from hpcmf.campaign.settings import Settings
+from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
 from hpcmf.models.problem import Problem
@@ -43,12 +42,10 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
     if len(quantities) > MAX_OUTPUTS:
         raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
     targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
-    if isinstance(settings.tolerance, Mapping):
+    if settings.tolerance and settings.tolerance.outputs:
         if settings.targets:
             raise InputError("A table of tolerances names the targets already. Leave `targets` out.")
-        targets = list(settings.tolerance)
-    if settings.tolerance is not None:
-        check_tolerance(settings.tolerance, targets)
+        targets = settings.tolerance.outputs
     if settings.budget is None and (settings.output_weights or settings.objective != "relative"):
         raise InputError(
             "`objective` and `output_weights` go with a budget. Give a tolerance per output instead."

@@ -11,20 +11,18 @@ from typing import Any, TypeVar
 
 from hpcmf.campaign.dispatcher import Pool
 from hpcmf.campaign.session import Session
-from hpcmf.campaign.settings import RunSettings
+from hpcmf.config.settings import RunSettings
 from hpcmf.errors import HpcmfError, InputError, Stopped
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.agreement import on_all_ranks, together
+from hpcmf.parallel.collectives import on_all_ranks, split_teams, together
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.launch import tell_launcher
 from hpcmf.parallel.local import LocalPool
-from hpcmf.parallel.signals import STOP, listen, listening
-from hpcmf.parallel.tasks import Policy
-from hpcmf.parallel.teams import split_teams
+from hpcmf.parallel.signals import STOP, Watchdog, listen, listening
 from hpcmf.parallel.threads import one_thread
-from hpcmf.parallel.watchdog import Watchdog
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
+from hpcmf.tasks import Policy
 
 Returned = TypeVar("Returned")
 

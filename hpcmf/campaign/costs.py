@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
-from hpcmf.campaign.settings import Budget
+from hpcmf.config.settings import Budget
 from hpcmf.errors import InputError
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.scheduler import Scheduler

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from hpcmf.errors import HpcmfError, ModelError, Stopped
-from hpcmf.models.batch import Failure
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
-from hpcmf.parallel.tasks import Outcome, Tag, Task
+from hpcmf.tasks import Failure, Outcome, Tag, Task
 
 TIME_LIMIT = "the time limit"
 TICK_SECONDS = 0.2

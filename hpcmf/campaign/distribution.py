@@ -13,9 +13,8 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import recount
 from hpcmf.errors import InputError
-from hpcmf.models.layout import Layout
-from hpcmf.statistics.estimates import Estimate
-from hpcmf.statistics.intervals import student_factor
+from hpcmf.models.outputs import Layout
+from hpcmf.statistics.estimates import Estimate, student_factor
 from hpcmf.statistics.quantities import quantities_of
 from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from hpcmf.models.addresses import Purpose, group_of, purpose_of
-from hpcmf.parallel.tasks import Outcome, Task
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.tally import HEAD, Evidence, Tally, block_size, whole_blocks
+from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
+from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
+from hpcmf.tasks import Outcome, Task
 
 Range = tuple[int, int]
 BLOCKS_PER_READ = 4
@@ -92,13 +92,11 @@ class Ledger:
                 yield position, min(start, count)
             position = max(position, stop)
 
-    def evidence(self, purpose: Purpose) -> list[Evidence]:
+    def samples(self, purpose: Purpose) -> list[GroupSamples]:
         found = (
-            self.tallies[stream].evidence()
-            for stream in sorted(self.tallies)
-            if purpose_of(stream) == purpose
+            self.tallies[stream].samples() for stream in sorted(self.tallies) if purpose_of(stream) == purpose
         )
-        return [evidence for evidence in found if evidence.moments.samples]
+        return [sampled for sampled in found if sampled.moments.samples]
 
     def _restore_raw(self, stream: int, model: int, first: int, stop: int) -> None:
         tally = self.tally(stream)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from hpcmf.arrays import Floats
 from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.priors import fidelities_of
+from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.rates import choose_level, fidelity_needed, fit_rates, level_biases
-from hpcmf.statistics.tally import Evidence
 
 
 class Verdict(NamedTuple):
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
-def judge_levels(pilot: Evidence, brief: Brief, costs: Floats, mse: float) -> Verdict:
+def judge_levels(pilot: GroupSamples, brief: Brief, costs: Floats, mse: float) -> Verdict:
     problem, h = brief.problem, fidelities_of(brief.problem, pilot.group, "`mse`")
     values = {output: pilot.head[problem.outputs.index(output)].T for output in problem.outputs}
     biases = {output: level_biases(h, each) for output, each in values.items()}

@@ -12,7 +12,7 @@ from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.multilevel import judge_levels
 from hpcmf.campaign.piloting import Piloting
 from hpcmf.campaign.sampler import Sampler
-from hpcmf.statistics.pooling import Prior
+from hpcmf.statistics.covariance import Prior
 
 FEWEST_LEVELS = 3
 
@@ -54,9 +54,9 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
             "the other models help."
         )
         return Opening(_estimator(brief, (0,)), None, notes=[note])
-    evidence = piloting.take(piloted, size)
-    while piloting.must_see_more(evidence, size):
-        evidence = piloting.take(piloted, size := 2 * size)
+    sampled = piloting.take(piloted, size)
+    while piloting.must_see_more(sampled, size):
+        sampled = piloting.take(piloted, size := 2 * size)
     piloting.time_batches(piloted)
     opening = Opening(_estimator(brief, active), settings.tolerance, size)
     if size < pilot.SMALLEST and len(active) > 1:
@@ -65,10 +65,10 @@ def open_campaign(brief: Brief, sampler: Sampler) -> Opening:
         )
     if brief.extrapolated:
         opening.estimator = _estimator(
-            brief, active, priors.extrapolated_prior(evidence, brief.problem, active)
+            brief, active, priors.extrapolated_prior(sampled, brief.problem, active)
         )
-        finest = min(evidence.group, key=lambda model: brief.problem.models[model].fidelity or math.inf)
-        opening.known_values = evidence.head[:, evidence.group.index(finest)].mean(axis=1).tolist()
+        finest = min(sampled.group, key=lambda model: brief.problem.models[model].fidelity or math.inf)
+        opening.known_values = sampled.head[:, sampled.group.index(finest)].mean(axis=1).tolist()
     return opening
 
 
@@ -83,9 +83,9 @@ def _multilevel(brief: Brief, piloting: Piloting, mse: float) -> Opening:
     levels = sorted(brief.usable, key=fidelity.__getitem__, reverse=True)
     size = brief.settings.pilot.samples or pilot.automatic_size(len(levels), None)
     for count in range(FEWEST_LEVELS, len(levels) + 1):
-        evidence = piloting.take(levels[:count], size)
-        if (verdict := judge_levels(evidence, brief, piloting.sampler.costs.each(), mse)).sufficient:
+        sampled = piloting.take(levels[:count], size)
+        if (verdict := judge_levels(sampled, brief, piloting.sampler.costs.each(), mse)).sufficient:
             break
     coarser = levels[: levels.index(verdict.finest)] if brief.settings.method != "mc" else []
     estimator = _estimator(brief, [verdict.finest, *sorted(coarser)])
-    return Opening(estimator, verdict.tolerance, size, verdict.notes, verdict.summary)
+    return Opening(estimator, Tolerance.parse(verdict.tolerance), size, verdict.notes, verdict.summary)

@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Sequence
 
 from hpcmf.arrays import Group
 from hpcmf.campaign import pilot
@@ -11,8 +10,8 @@ from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.sampler import Sampler
 from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import Purpose, purpose_of, stream_of
-from hpcmf.statistics.estimator import restricted
-from hpcmf.statistics.tally import HEAD, Evidence
+from hpcmf.statistics.estimates import restricted
+from hpcmf.statistics.moments import HEAD, GroupSamples
 
 # Every model is timed on this many samples, since a first call may compile.
 TIMED_SAMPLES = 3
@@ -61,7 +60,7 @@ class Piloting:
             record["pilot_size"] = size
         return int(record["pilot_size"])
 
-    def take(self, models: Sequence[int], size: int) -> Evidence:
+    def take(self, models: Sequence[int], size: int) -> GroupSamples:
         """Run the pilot, and return its largest group's samples."""
         brief, sampler, wanted = self.brief, self.sampler, self._wanted(models, size)
         first = sum(count for group, count in wanted.items() if min(models) in group)
@@ -83,28 +82,26 @@ class Piloting:
                 )
         if not sampler.sample(targets):
             raise self._ran_out("the pilot")
-        return self._evidence(max(wanted, key=len), size)
+        return self._samples(max(wanted, key=len), size)
 
-    def must_see_more(self, evidence: Evidence, size: int) -> bool:
+    def must_see_more(self, sampled: GroupSamples, size: int) -> bool:
         """While a target's event is hardly seen, its models look unrelated and no plan couples them."""
         brief, features = self.brief, self.sampler.features
-        if evidence.head.shape[-1] < size or 2 * size > HEAD:
+        if sampled.head.shape[-1] < size or 2 * size > HEAD:
             return False
-        cost = 2 * size * float(self.sampler.costs.each()[list(evidence.group)].sum())
+        cost = 2 * size * float(self.sampler.costs.each()[list(sampled.group)].sum())
         for quantity in brief.quantities:
             if quantity.name in brief.targets and quantity.feature.kind == "above":
-                tolerance = brief.settings.tolerance
-                tolerance = tolerance[quantity.name] if isinstance(tolerance, Mapping) else tolerance
-                # An event missed by `n` samples is known to within about `1 / n` already.
-                enough = isinstance(tolerance, Real) and size * float(tolerance) >= 1
-                events = evidence.head[features.index(quantity.feature), 0].sum()
+                limit = brief.settings.tolerance and brief.settings.tolerance.on(quantity.name)
+                enough = limit and not limit.unit and size * limit.size >= 1
+                events = sampled.head[features.index(quantity.feature), 0].sum()
                 if not enough and min(events, size - events) < FEWEST_EVENTS:
                     return cost <= LARGEST_SHARE * (brief.budget or math.inf)
         return False
 
-    def _evidence(self, group: Group, size: int) -> Evidence:
+    def _samples(self, group: Group, size: int) -> GroupSamples:
         """No more than the pilot's own samples, so that a restart draws the same conclusions from them."""
-        found = [each for each in self.ledger.evidence(self.purpose) if set(group) <= set(each.group)]
+        found = [each for each in self.ledger.samples(self.purpose) if set(group) <= set(each.group)]
         found.sort(key=lambda each: (min(each.moments.samples, size), -len(each.group)))
         if not found and not self.sampler.session.failed:
             raise InputError(
@@ -112,8 +109,8 @@ class Piloting:
             )
         if not found or (found[-1].moments.samples < 2 and self.sampler.session.failed):
             raise nothing_to_estimate_from(self.brief, self.sampler)
-        evidence = restricted(found[-1], group)
-        return evidence._replace(head=evidence.head[..., :size])
+        sampled = restricted(found[-1], group)
+        return sampled._replace(head=sampled.head[..., :size])
 
     def _wanted(self, models: Sequence[int], size: int) -> dict[Group, int]:
         # A pilot that is not reused leaves half of each cap for the samples that are.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import absolute_tolerances
+from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.arrays import Floats
 from hpcmf.campaign.analysis import Analysis
 from hpcmf.campaign.brief import Brief
@@ -129,7 +129,9 @@ class Planner:
         request = request_for(self.brief, self.sampler, self.analysis, self.opening.pilot_size, budget)
         # Only a constant output can have a limit of zero, and it has no say.
         tolerance = (
-            None if limits is None else {n: x or 1 for n, x in zip(ensemble.outputs, limits, strict=True)}
+            None
+            if limits is None
+            else Tolerance.parse({n: x or 1 for n, x in zip(ensemble.outputs, limits, strict=True)})
         )
         self.allocation = solve(ensemble, replace(request, tolerance=tolerance, quick=self.rounds > 1))
         self.estimator = replace(self.estimator, method=self.allocation.method, chain=self.allocation.chain)
@@ -139,7 +141,7 @@ class Planner:
         """Of the targets alone."""
         analysis = self.analysis
         values: Sequence[float | Floats] = self.opening.known_values
-        if "%" in str(self.opening.tolerance) and analysis.has_estimate:
+        if self.opening.tolerance and self.opening.tolerance.needs_means and analysis.has_estimate:
             values = analysis.values()
         elif analysis.has_samples:
             values = analysis.rough_values()
@@ -151,7 +153,7 @@ class Planner:
 
     def _limits(self, ensemble: Ensemble) -> Floats:
         assert self.opening.tolerance is not None
-        return absolute_tolerances(self.opening.tolerance, ensemble)
+        return self.opening.tolerance.absolute(ensemble)
 
     def _share(self, stage: int) -> float:
         """Of what is left."""

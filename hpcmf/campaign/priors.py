@@ -9,13 +9,13 @@ import numpy as np
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.repair import repaired
 from hpcmf.arrays import Floats
+from hpcmf.config.statistics import ensemble_from, read_ensemble
 from hpcmf.errors import InputError, unknown_name
-from hpcmf.files.statistics import ensemble_from, read_ensemble
 from hpcmf.models.problem import Problem
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.pooling import Prior
+from hpcmf.statistics.covariance import Prior
+from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.quantities import Features
 from hpcmf.statistics.richardson import extrapolate_covariance
-from hpcmf.statistics.tally import Evidence
 from hpcmf.store.reading import stored_statistics
 
 # How many samples each is worth, against those that the campaign goes on to take.
@@ -86,7 +86,7 @@ def fidelities_of(problem: Problem, models: Sequence[int], purpose: str) -> Floa
     return np.array([problem.models[model].fidelity for model in models])
 
 
-def extrapolated_prior(pilot: Evidence, problem: Problem, active: Sequence[int]) -> Prior:
+def extrapolated_prior(pilot: GroupSamples, problem: Problem, active: Sequence[int]) -> Prior:
     """For the active models that are not in the pilot's group."""
     values = np.full((len(pilot.head), len(active), pilot.head.shape[-1]), np.nan)
     values[:, [active.index(model) for model in pilot.group]] = pilot.head

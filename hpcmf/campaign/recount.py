@@ -10,10 +10,9 @@ from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.campaign.ledger import Ledger, anchor_of, is_sampled, stored_blocks
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import group_of
-from hpcmf.models.layout import Layout
-from hpcmf.statistics.features import Features
+from hpcmf.models.outputs import Layout
 from hpcmf.statistics.moments import Moments, merged
-from hpcmf.statistics.quantities import quantities_of
+from hpcmf.statistics.quantities import Features, quantities_of
 from hpcmf.store.archive import Archive
 
 

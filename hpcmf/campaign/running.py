@@ -11,13 +11,13 @@ from hpcmf.campaign.conduct import Venue, conduct
 from hpcmf.campaign.loop import lead_campaign
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.session import Session
-from hpcmf.campaign.settings import Settings
+from hpcmf.config.settings import Settings
 from hpcmf.errors import STOPPED_STATUS
 from hpcmf.files.schema import SectionType, validated
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.agreement import together
+from hpcmf.mpi import world
+from hpcmf.parallel.collectives import together
 from hpcmf.parallel.signals import STOP
-from hpcmf.parallel.world import world
 
 log = logging.getLogger("hpcmf")
 

@@ -9,9 +9,9 @@ from hpcmf.campaign.costs import Costs
 from hpcmf.campaign.ledger import Ledger, anchor_of
 from hpcmf.campaign.session import Session
 from hpcmf.models.addresses import group_of
-from hpcmf.parallel.tasks import Tag
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.tally import block_size
+from hpcmf.statistics.moments import block_size
+from hpcmf.statistics.quantities import Features
+from hpcmf.tasks import Tag
 
 Targets = Mapping[int, int]
 

@@ -11,18 +11,16 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign.code_digest import code_digest
 from hpcmf.campaign.dispatcher import Dispatcher, Pool
 from hpcmf.campaign.identity import identity_of, mismatch, refuse_changes
-from hpcmf.campaign.settings import RunSettings
 from hpcmf.campaign.spot_checks import spot_checks
 from hpcmf.campaign.versions import versions
+from hpcmf.config.settings import RunSettings
 from hpcmf.errors import Stopped
-from hpcmf.models.batch import Batch, Failure
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.scheduler import Scheduler
-from hpcmf.parallel.tasks import Outcome, Tag, Task
-from hpcmf.parallel.timings import Timings
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
 from hpcmf.store.records import decoded, encoded
+from hpcmf.tasks import Batch, Failure, Outcome, Tag, Task, Timings
 
 
 class Session:

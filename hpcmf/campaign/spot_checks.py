@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.tasks import Task
 from hpcmf.store.archive import Archive
+from hpcmf.tasks import Task
 
 # The longest evaluation worth repeating at every restart, and when the model's code has been edited.
 ROUTINE_SECONDS, SUSPECT_SECONDS = 0.1, 60.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.campaign.analysis import Analysis
-from hpcmf.statistics.cautions import cautions
+from hpcmf.statistics.estimates import error_warnings
 
 
 def estimates_of(
@@ -19,7 +19,7 @@ def estimates_of(
     summary: dict[str, Any] = {key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise")} | {
         "groups": []
     }
-    if analysis is None or not analysis.evidence:
+    if analysis is None or not analysis.sampled:
         return summary, []
     active = analysis.estimator.active
     members = [tuple(names[active[position]] for position in group) for group in analysis.groups]
@@ -45,7 +45,7 @@ def estimates_of(
             summary["pointwise"][name] = estimate.pointwise
         if ensemble is not None and estimate.stderr > 0 and cost > 0:
             summary["saving"][name] = ensemble.variance[index] / estimate.stderr**2 * ensemble.costs[0] / cost
-        warnings += cautions(quantity, estimate, [f"[{', '.join(group)}]" for group in members])
+        warnings += error_warnings(quantity, estimate, [f"[{', '.join(group)}]" for group in members])
     if ensemble is not None:
         summary["statistics"] = statistics_of(ensemble)
     return summary, warnings

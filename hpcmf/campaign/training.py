@@ -9,12 +9,11 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign import pilot
 from hpcmf.campaign.identity import mismatch
 from hpcmf.campaign.session import Session
-from hpcmf.campaign.settings import Settings
 from hpcmf.campaign.spot_checks import TOLERANCE
+from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
-from hpcmf.models.batch import Batch
 from hpcmf.models.surrogates.fitting import TrainingRuns, data_fits, training_runs
-from hpcmf.parallel.tasks import Tag
+from hpcmf.tasks import Batch, Tag
 
 
 class _Runs:

@@ -4,7 +4,7 @@ import platform
 import sys
 
 from hpcmf import __version__
-from hpcmf.parallel.world import library_version
+from hpcmf.mpi import library_version
 
 _PACKAGES = ("numpy", "scipy", "h5py", "mpi4py", "dolfinx", "petsc4py", "sklearn")
 

@@ -46,7 +46,7 @@ def main() -> None:
             click.echo(f"hpcmf: {error}", err=True)
             tell_launcher(error.status)
         if rank is None and "mpi4py.MPI" in sys.modules:
-            from hpcmf.parallel.world import abort_unless_alone
+            from hpcmf.mpi import abort_unless_alone
 
             abort_unless_alone(error.status)
         sys.exit(error.status)

@@ -44,8 +44,8 @@ def command(statistics: str, compare: bool, pareto: int | None, as_json: bool, *
     """
     from hpcmf.allocation import survey
     from hpcmf.allocation.solve import solve
-    from hpcmf.files.statistics_options import costs_from, request_from
-    from hpcmf.planning import load_ensemble
+    from hpcmf.cli.allocation_options import costs_from, request_from
+    from hpcmf.config.statistics import load_ensemble
     from hpcmf.report.allocation_table import comparison_dict, comparison_table, front_table
 
     if compare and pareto is not None:

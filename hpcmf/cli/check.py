@@ -23,11 +23,11 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
       srun --ntasks=4 --mpi=pmi2 hpcmf check campaign.toml
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.checking import Subject, check
-    from hpcmf.campaign.file import read_campaign
     from hpcmf.cli.either_kind import models_in_use, settings_of
-    from hpcmf.parallel.agreement import together
+    from hpcmf.config.file import read_campaign
+    from hpcmf.parallel.collectives import together
     from hpcmf.report.check_table import check_table
+    from hpcmf.tools.check import Subject, check
 
     def read() -> Subject:
         campaign = read_campaign(file)

@@ -22,8 +22,8 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
       hpcmf design design.toml --budget 40 --json
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.file import read_campaign
-    from hpcmf.parallel.agreement import together
+    from hpcmf.config.file import read_campaign
+    from hpcmf.parallel.collectives import together
     from hpcmf.sequential.design import run_design
     from hpcmf.sequential.settings import DesignSettings
 

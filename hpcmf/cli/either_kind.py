@@ -1,7 +1,7 @@
 """What `check` and `submit` need of a file, which may describe a campaign or a design."""
 
-from hpcmf.campaign.file import CampaignFile
-from hpcmf.campaign.settings import Settings
+from hpcmf.config.file import CampaignFile
+from hpcmf.config.settings import Settings
 from hpcmf.models.problem import Problem
 from hpcmf.sequential.settings import DesignSettings
 

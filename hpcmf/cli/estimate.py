@@ -30,7 +30,7 @@ def command(
       mpiexec -n 16 hpcmf estimate runs/wing --json
     """
     ranks = Ranks(workers, as_json, stoppable=False)
-    from hpcmf.campaign.estimating import estimate
+    from hpcmf.tools.estimate import estimate
 
     if (result := estimate(directory, quantity, quantile, ranks.comm)) is not None:
         ranks.show(result.to_dict(), str(result))

@@ -23,7 +23,7 @@ def command(directory: str, output: str | None, problem: str | None, as_json: bo
       hpcmf export runs/wing
       hpcmf export runs/wing --output wing.h5
     """
-    from hpcmf.campaign.exporting import export
+    from hpcmf.tools.export import export
 
     target = (Path(directory, "samples.csv") if output is None else Path(output)).expanduser()
     count = export(directory, target, problem)

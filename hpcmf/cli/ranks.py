@@ -10,8 +10,8 @@ from typing import Any, NoReturn, TextIO
 import click
 
 from hpcmf.errors import InputError
+from hpcmf.mpi import launched_tasks
 from hpcmf.parallel.launch import launch, tell_launcher
-from hpcmf.parallel.launchers import launched_tasks
 from hpcmf.parallel.signals import listen
 from hpcmf.parallel.threads import default_to_one_thread
 
@@ -68,7 +68,7 @@ class Ranks:
             sys.exit(launch(workers + 1, sys.argv[1:]))
         self.began = min(float(os.environ.pop(BEGAN_VARIABLE, _IMPORTED)), _IMPORTED)
         self._as_json, self._output = as_json, _own_stdout() if as_json else sys.stdout
-        from hpcmf.parallel.world import world
+        from hpcmf.mpi import world
 
         self.comm = world()
         if launched and self.comm is None:

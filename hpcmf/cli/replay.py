@@ -22,7 +22,7 @@ def command(
       hpcmf replay runs/wing 12:57 --model coarse
     """
     ranks = Ranks(None, as_json, stoppable=False)
-    from hpcmf.campaign.replaying import replay
+    from hpcmf.tools.replay import replay
 
     replayed = replay(directory, address, model, problem)
     lines = [f"{name} = {value}" for key in ("inputs", "outputs") for name, value in replayed[key].items()]

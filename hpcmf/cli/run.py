@@ -29,12 +29,12 @@ def command(
       hpcmf run campaign.toml --tolerance 0.5% --plan-only
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.file import read_campaign
     from hpcmf.campaign.result import Result
     from hpcmf.campaign.running import run_campaign
-    from hpcmf.campaign.settings import Settings
-    from hpcmf.files.statistics_options import tolerance_from
-    from hpcmf.parallel.agreement import together
+    from hpcmf.cli.allocation_options import tolerance_from
+    from hpcmf.config.file import read_campaign
+    from hpcmf.config.settings import Settings
+    from hpcmf.parallel.collectives import together
 
     def read() -> tuple[Any, Settings, Any]:
         campaign = read_campaign(file)

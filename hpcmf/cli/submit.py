@@ -26,8 +26,8 @@ def command(file: str, directory: str | None, dry_run: bool, as_json: bool) -> N
       hpcmf submit campaign.toml
       hpcmf submit campaign.toml --dir $SCRATCH/wing --dry-run
     """
-    from hpcmf.campaign.file import read_campaign
     from hpcmf.cli.either_kind import settings_of
+    from hpcmf.config.file import read_campaign
     from hpcmf.slurm.queue import submit
     from hpcmf.slurm.script import Job
 

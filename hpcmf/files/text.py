@@ -79,6 +79,10 @@ def decode(data: bytes) -> tuple[str, bool]:
     return re.sub(r"\r+\n|\r", "\n", _INVISIBLE.sub("", text)), guessed
 
 
+class NotANumber(InputError):
+    """Text that is no number in any reading, unlike an ambiguous one."""
+
+
 def parse_number(text: str, decimal_mark: str | None = None) -> float:
     """A finite number such as `1e-3`, `1.0D-3`, `0,5` or `1 234.5`.
 
@@ -96,7 +100,7 @@ def parse_number(text: str, decimal_mark: str | None = None) -> float:
             value = float(f"{parts['sign']}{whole}.{fraction}e{parts['exponent'] or parts['bare'] or 0}")
             if math.isfinite(value):
                 return value
-    raise InputError(f"{text[:60]!r} is not a finite number. Write it like 1234.5 or 1.2e-3.")
+    raise NotANumber(f"{text[:60]!r} is not a finite number. Write it like 1234.5 or 1.2e-3.")
 
 
 def reads_either_way(text: str) -> bool:

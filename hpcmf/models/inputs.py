@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError
+from hpcmf.errors import InputError, check_names
 from hpcmf.models.addresses import Addresses, Use
-from hpcmf.models.names import check_names
 
 Transform = Callable[[Floats], Floats]
 Sampler = Callable[[np.random.Generator, int], Floats]

@@ -6,8 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from hpcmf.errors import InputError
-from hpcmf.models.names import check_names
+from hpcmf.errors import InputError, check_names
 
 
 @dataclass(frozen=True, eq=False)

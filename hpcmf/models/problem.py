@@ -7,16 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError, unknown_name
+from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import call
-from hpcmf.models.field import Field
 from hpcmf.models.inputs import Inputs, Sampler, Transform
-from hpcmf.models.layout import Layout
 from hpcmf.models.model import Model
-from hpcmf.models.names import check_names
-from hpcmf.parallel.world import own_communicator
+from hpcmf.models.outputs import Field, Layout
+from hpcmf.mpi import own_communicator
 
 
 class Problem:

@@ -14,10 +14,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from hpcmf.parallel.import_hooks import AfterImport
+from hpcmf.mpi import own_communicator
 
 JIT_MODULE = "ffcx.codegeneration.jit"
 HEARTBEAT_SECONDS = 0.5
@@ -154,3 +156,32 @@ def _publish(build: Path, home: Path) -> None:
     build.rename(home)  # fails if another rank was first, so a library in use is never replaced
     for abandoned in home.parent.glob(f"{home.name}.*.building"):
         shutil.rmtree(abandoned, ignore_errors=True)
+
+
+class AfterImport:
+    """A finder for `sys.meta_path` that calls `action` on the module `name` once it has been executed."""
+
+    def __init__(self, name: str, action: Callable[[ModuleType], None]) -> None:
+        self.name, self.action = name, action
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        spec: Any = PathFinder.find_spec(name, path) if name == self.name else None
+        if spec is not None:
+            execute = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (execute(module), self.action(module))
+        return spec
+
+
+@contextmanager
+def petsc_on_its_own() -> Iterator[None]:
+    """By default PETSc starts on the whole world, so a worker that imports it alone would wait for ever."""
+
+    def start(petsc4py: ModuleType) -> None:
+        petsc4py.init(comm=own_communicator())
+
+    finder = AfterImport("petsc4py", start)
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)

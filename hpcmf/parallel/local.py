@@ -4,7 +4,7 @@ from collections import deque
 from typing import Any
 
 from hpcmf.parallel.evaluator import Evaluator
-from hpcmf.parallel.tasks import Outcome, Tag, Task
+from hpcmf.tasks import Outcome, Tag, Task
 
 
 class LocalPool:

@@ -5,10 +5,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hpcmf.parallel.polling import poll
+from hpcmf.mpi import abort_at_exit
+from hpcmf.parallel.collectives import poll
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
-from hpcmf.parallel.tasks import Outcome, Tag, Task
-from hpcmf.parallel.world import abort_at_exit
+from hpcmf.tasks import Outcome, Tag, Task
 
 
 class MpiPool:

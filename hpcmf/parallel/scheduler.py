@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 from hpcmf.arrays import Group
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.tasks import Task
-from hpcmf.parallel.teams import team_members
-from hpcmf.parallel.timings import Timings
-from hpcmf.statistics.tally import block_size
+from hpcmf.parallel.collectives import team_members
+from hpcmf.statistics.moments import block_size
+from hpcmf.tasks import Task, Timings
 
 # A task lasts this long, or long enough for the master to serve every worker several times over.
 TASK_SECONDS, MASTER_SECONDS, MASTER_HEADROOM = 0.25, 1e-4, 4

@@ -6,14 +6,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from hpcmf.errors import users_traceback
 from hpcmf.models.problem import Problem
+from hpcmf.parallel.collectives import Team, poll
 from hpcmf.parallel.evaluator import Evaluator
-from hpcmf.parallel.polling import poll
-from hpcmf.parallel.signals import STOP
-from hpcmf.parallel.tasks import Policy, Tag
-from hpcmf.parallel.teams import Team
-from hpcmf.parallel.tracebacks import users_traceback
-from hpcmf.parallel.watchdog import Watchdog
+from hpcmf.parallel.signals import STOP, Watchdog
+from hpcmf.tasks import Policy, Tag
 
 
 def serve(comm: Any, problem: Problem, policy: Policy, teams: Mapping[int, Team]) -> Any:

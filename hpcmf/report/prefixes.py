@@ -10,9 +10,8 @@ from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import recount
 from hpcmf.models.addresses import Purpose, group_of, purpose_of
 from hpcmf.report.provenance import pilot_size
-from hpcmf.store.archive import Archive
+from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
-from hpcmf.store.table import sizes
 
 POINTS, FEWEST_SAMPLES = 8, 10
 # Past any of these, estimating again so many times would take more than a few seconds.

@@ -9,7 +9,7 @@ from hpcmf.campaign.costs import amount_of
 from hpcmf.campaign.running import from_python
 from hpcmf.campaign.session import Session
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.world import world
+from hpcmf.mpi import world
 from hpcmf.sequential.leading import Leader
 from hpcmf.sequential.records import Record
 from hpcmf.sequential.result import DesignResult

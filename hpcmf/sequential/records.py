@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from hpcmf.errors import InputError
-from hpcmf.models.batch import Batch
 from hpcmf.sequential.emulator import Parameters
 from hpcmf.sequential.fitting import Fit
 from hpcmf.sequential.frame import Frame
@@ -21,6 +20,7 @@ from hpcmf.sequential.steps import Step
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored
 from hpcmf.store.records import decoded, encoded
+from hpcmf.tasks import Batch
 
 
 def plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, field_validator
 
-from hpcmf.campaign.settings import Budget, RunSettings, parse_budget
+from hpcmf.config.settings import Budget, RunSettings, parse_budget
 from hpcmf.files.schema import listed
 
 MAX_RUNS = 2000

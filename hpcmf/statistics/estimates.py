@@ -1,14 +1,121 @@
-"""Each quantity's value, standard error and degrees of freedom, from the estimated means of the features."""
+"""The estimate and its error, from the samples actually taken and weights fitted to those same samples.
 
+Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
+residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
+the weights from all samples; its bias is small, and removing it by folds costs more in variance.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
-from hpcmf.arrays import Floats
-from hpcmf.statistics.estimator import FEWEST_DOF, SELF_SUFFICIENT, Spread
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.quantities import Feature, Quantity
+from hpcmf.arrays import Bools, Floats
+from hpcmf.errors import InputError
+from hpcmf.statistics.covariance import UNSEEN_EVENTS
+from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.quantities import Feature, Features, Quantity
+
+# A group with fewer samples than this also learns its variance from groups that contain it.
+SELF_SUFFICIENT = 200
+# Where samples give fewer degrees of freedom than this, a covariance known beforehand makes up the rest.
+FEWEST_DOF = 3
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How one group's term of the estimator varies from sample to sample.
+
+    Attributes:
+        residuals: `[row, sample]`, on the first samples of the group and of those that contain it.
+        squares: their squared norms, `[feature, sample]`.
+        variance: per feature, from all samples; NaN if nothing tells.
+        samples: how many the group has.
+        seen: how many the variance rests on.
+        active: per feature, whether the group has any weight.
+    """
+
+    residuals: Floats
+    squares: Floats
+    variance: Floats
+    samples: int
+    seen: int
+    active: Bools
+
+
+def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
+    """One number per row, for `weights[feature, group, model]`."""
+    # The weights of each surrogate sum to zero, so taking off any one of its means changes only round-off.
+    origin = np.zeros((len(features.owner), weights.shape[-1]))
+    for group, moments, _ in sampled:
+        origin[:, group] = moments.mean
+    total = np.zeros(len(origin))
+    for k, (group, moments, _) in enumerate(sampled):
+        total += (weights[:, k, group][features.owner] * (moments.mean - origin[:, group])).sum(axis=1)
+    return origin[:, 0] + total
+
+
+def spreads(
+    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+) -> list[Spread]:
+    """One per group, for `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
+    return [_spread(k, sampled, weights[:, :, k], features, known) for k in range(len(sampled))]
+
+
+def _spread(
+    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+) -> Spread:
+    group, count = sampled[k].group, sampled[k].moments.samples
+    own = weights[:, :, group]
+    typical, per_row = own.mean(axis=0), own[:, features.owner]
+    sources = [sampled[k]]
+    if count < SELF_SUFFICIENT:
+        sources = [restricted(each, group) for each in sampled if set(group) <= set(each.group)]
+    seen = sum(source.moments.samples for source in sources)
+    means = np.array([source.moments.mean for source in sources])
+    centre = means[0] + np.average(
+        means - means[0], axis=0, weights=[each.moments.samples for each in sources]
+    )
+    residuals = np.hstack([_combined(per_row, source.head - centre[..., None]) for source in sources])
+    squares = features.squares(residuals)
+    total = squares.sum(axis=1) + UNSEEN_EVENTS * features.indicators * (typical**2).max(axis=1)
+    for _, moments, head in sources:
+        if moments.samples > head.shape[-1]:
+            beyond = moments.scatter - features.products(head - centre[..., None])
+            beyond += moments.samples * features.products((moments.mean - centre)[..., None])
+            total += np.maximum(_quadratic(typical, beyond), 0)
+    dof = seen - 1
+    if known is not None and dof < FEWEST_DOF:
+        total += (FEWEST_DOF - dof) * _quadratic(typical, np.nan_to_num(known[:, group][:, :, group]))
+        dof = FEWEST_DOF
+    active = own.any(axis=(0, 2))
+    return Spread(
+        residuals, squares, total / dof if dof else np.where(active, np.nan, 0), count, seen, active
+    )
+
+
+def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
+    """The same samples, of some of their models only."""
+    if tuple(group) == sampled.group:
+        return sampled
+    keep = [sampled.group.index(model) for model in group]
+    moments = sampled.moments
+    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
+    return GroupSamples(tuple(group), moments, sampled.head[:, keep])
+
+
+def _combined(weights: Floats, centred: Floats) -> Floats:
+    """Each sample `[row, model, sample]` under its fold's `weights[fold, row, model]`."""
+    folds = np.arange(centred.shape[-1]) % len(weights)
+    return np.einsum("nrm,rmn->rn", weights[folds], centred)
+
+
+def _quadratic(weights: Floats, matrices: Floats) -> Floats:
+    return np.einsum("si,sij,sj->s", weights, matrices, weights)
+
 
 # First-order theory gives 1 for normal samples; skewed ones need a little more.
 STOPPING_BIAS = 1.5
@@ -115,3 +222,47 @@ def _pointwise(s: int, terms: Floats, groups: Sequence[Spread], features: Featur
         elif term:
             variance += np.nan
     return np.sqrt(variance)
+
+
+def student_factor(level: float, dof: Any) -> Any:
+    """How many standard errors an interval reaches to either side."""
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level!r}. Give a probability such as 0.95.")
+    return stdtrit(dof, (1 + level) / 2)
+
+
+# A group is only worth a warning if it makes this share of the variance.
+MATERIAL = 0.25
+# One sample cannot check a variance taken on trust, so such a group is worth a warning sooner.
+UNCHECKED = 0.02
+FEWEST_SAMPLES = 8
+# A variance is in doubt when it rests on the equal of fewer samples than this, `n / kurtosis`.
+FEWEST_EFFECTIVE = 5
+HEAVY_KURTOSIS = 9
+
+
+def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]) -> list[str]:
+    """`groups` are the groups' names."""
+    name = repr(quantity.name)
+    if math.isnan(estimate.stderr):
+        return [f"{name} has no error bar: a group has only one sample. Raise the budget."]
+    if estimate.stderr == 0:
+        return [
+            f"{name} did not vary on any sample, so its error bar is zero. Rare values may have been missed."
+        ]
+    found = []
+    if quantity.kind in ("above", "below") and min(estimate.value, 1 - estimate.value) < 2 * estimate.stderr:
+        found.append(
+            f"The error bar of {name} is unreliable: too few samples fell on one side of the threshold."
+        )
+    for group, share, kurtosis, seen in zip(
+        groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True
+    ):
+        doubt = f"The error bar of {name} is unreliable: group {group} makes {share:.0%} of the variance"
+        if seen < FEWEST_SAMPLES and share > (MATERIAL if seen > 1 else UNCHECKED):
+            found.append(
+                f"{doubt} and has too few samples ({seen:.0f}). Raise the budget or the pilot's size."
+            )
+        elif share > MATERIAL and kurtosis > HEAVY_KURTOSIS and min(seen, 1000) / kurtosis < FEWEST_EFFECTIVE:
+            found.append(f"{doubt} and has a heavy tail (kurtosis {kurtosis:.0f}). Take more samples.")
+    return found

@@ -1,11 +1,13 @@
 """Counts, means and centred co-moments, which merge without cancellation (Chan, Golub and LeVeque 1983)."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcmf.arrays import Floats
-from hpcmf.statistics.features import Features
+from hpcmf.arrays import Floats, Group
+from hpcmf.models.outputs import Layout
+from hpcmf.statistics.quantities import Features
 
 
 class Moments(NamedTuple):
@@ -38,3 +40,109 @@ def merged(first: Moments | None, second: Moments, features: Features) -> Moment
     return Moments(
         count, first.mean + step * (second.samples / count), first.scatter + second.scatter + between
     )
+
+
+LARGEST_BLOCK, SMALLEST_BLOCK, NUMBERS_PER_BLOCK = 2**14, 2**5, 2**20
+# The first samples of each stream stay at hand, for cross-fitting the weights and judging the tails.
+HEAD = 1000
+
+
+class GroupSamples(NamedTuple):
+    """The moments of all a group's samples, and the features `[row, model, sample]` of the first."""
+
+    group: Group
+    moments: Moments
+    head: Floats
+
+
+def block_size(layout: Layout, group: Group) -> int:
+    fitting = NUMBERS_PER_BLOCK // sum(layout.widths[model] for model in group)
+    return min(LARGEST_BLOCK, 1 << max(fitting, SMALLEST_BLOCK).bit_length() - 1)
+
+
+def whole_blocks(
+    features: Features, group: Group, start: int, values: Sequence[Floats]
+) -> dict[int, Moments]:
+    """The moments of each block that these samples cover, but for the first, whose raw values are kept."""
+    size, blocks = block_size(features.layout, group), {}
+    for block in range(max(1, -(-start // size)), (start + len(values[0])) // size):
+        rows = slice(block * size - start, (block + 1) * size - start)
+        blocks[block] = moments_of(features.of(group, [part[rows] for part in values]), features)
+    return blocks
+
+
+class _OpenBlock:
+    def __init__(self, size: int, widths: Sequence[int]) -> None:
+        self.values = [np.empty((size, width)) for width in widths]
+        self.filled = np.zeros((len(widths), size + 1), dtype=bool)
+
+    def ready(self) -> int:
+        """How many leading samples every model has."""
+        return int(self.filled.argmin(axis=1).min())
+
+    def leading(self, count: int) -> list[Floats]:
+        return [part[:count] for part in self.values]
+
+
+class Tally:
+    def __init__(self, features: Features, group: Group) -> None:
+        self.features, self.group = features, group
+        self.size = block_size(features.layout, group)
+        self._widths = [features.layout.widths[model] for model in group]
+        self._first = _OpenBlock(self.size, self._widths)
+        self._open: dict[int, _OpenBlock] = {0: self._first}
+        self._waiting: dict[int, Moments] = {}
+        self._bulk: Moments | None = None
+        self._next = 1
+        self._samples: tuple[int, GroupSamples] | None = None
+
+    def add(self, model: int, start: int, values: Floats, reduced: Mapping[int, Moments]) -> None:
+        """Take one model's values, but for those in the blocks `reduced`, which go to `add_blocks`."""
+        position, stop = self.group.index(model), start + len(values)
+        for index in range(start // self.size, (stop - 1) // self.size + 1):
+            if index in reduced:
+                continue
+            if index not in self._open:
+                self._open[index] = _OpenBlock(self.size, self._widths)
+            block, origin = self._open[index], index * self.size
+            low, high = max(start, origin), min(stop, origin + self.size)
+            block.values[position][low - origin : high - origin] = values[low - start : high - start]
+            block.filled[position, low - origin : high - origin] = True
+            if index and block.ready() == self.size:
+                self.add_blocks({index: self._moments(self._open.pop(index).values)})
+
+    def add_blocks(self, blocks: Mapping[int, Moments]) -> None:
+        self._waiting.update(blocks)
+        while self._next in self._waiting:
+            self._bulk = merged(self._bulk, self._waiting.pop(self._next), self.features)
+            self._next += 1
+
+    def add_merged(self, blocks: int, moments: Moments) -> None:
+        """Take the next so many blocks, already merged into one."""
+        self._bulk, self._next = merged(self._bulk, moments, self.features), self._next + blocks
+
+    @property
+    def ready(self) -> int:
+        """How many leading samples are complete, failed ones included."""
+        if (first := self._first.ready()) < self.size:
+            return first
+        return self._next * self.size + (self._open[self._next].ready() if self._next in self._open else 0)
+
+    def leading(self, count: int = HEAD) -> list[Floats]:
+        """Each model's raw values on the first samples."""
+        return self._first.leading(min(count, self._first.ready()))
+
+    def samples(self) -> GroupSamples:
+        ready = self.ready
+        if self._samples is None or self._samples[0] != ready:
+            first = self.features.of(self.group, self.leading(self.size))
+            moments = moments_of(first, self.features)
+            if ready > self.size and self._bulk is not None:
+                moments = merged(moments, self._bulk, self.features)
+            if ready > self.size and (rest := ready % self.size):
+                moments = merged(moments, self._moments(self._open[self._next].leading(rest)), self.features)
+            self._samples = ready, GroupSamples(self.group, moments, first[..., :HEAD].copy())
+        return self._samples[1]
+
+    def _moments(self, values: Sequence[Floats]) -> Moments:
+        return moments_of(self.features.of(self.group, values), self.features)

@@ -2,12 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.errors import InputError, unknown_name
-from hpcmf.models.layout import Layout
+from hpcmf.models.outputs import Layout
 
 
 class Feature(NamedTuple):
@@ -66,3 +69,110 @@ def _threshold(text: str, name: str) -> float:
     except ValueError:
         pass
     raise InputError(f"The threshold in {name!r} is not a number. Write it like 2.5 or -1e-3.")
+
+
+# Fewer shared samples than this say too little of how a surrogate's scale differs.
+FEWEST_TO_RESCALE = 8
+
+
+class Features:
+    """Scalar features take one row each, and the fields' entries follow.
+
+    Squares and thresholds are taken of `(value - centre) * slope`, which `calibrate` fits for each model so
+    that a biased surrogate's squares and exceedances still follow the reference model's.
+    """
+
+    def __init__(self, layout: Layout, quantities: Sequence[Quantity]) -> None:
+        self.layout, self.quantities = layout, list(quantities)
+        wanted = dict.fromkeys(quantity.feature for quantity in quantities)
+        self.all = sorted(wanted, key=lambda feature: feature.output in layout.inner_products)
+        sizes = [layout.size(feature.output) for feature in self.all]
+        self.owner = np.repeat(np.arange(len(sizes)), sizes)
+        self.starts = np.cumsum([0, *sizes])
+        self.scalars = sum(feature.output not in layout.inner_products for feature in self.all)
+        self.indicators = np.array([feature.kind == "above" for feature in self.all])
+        self.present = np.array([[f.output in given for given in layout.columns] for f in self.all])
+        self.derived = [s for s, feature in enumerate(self.all) if feature.kind != "value"]
+        self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
+        self.reference, self.calibrated = 0, not self.derived
+        self._sources = [self._columns(columns) for columns in layout.columns]
+
+    def index(self, feature: Feature) -> int:
+        return self.all.index(feature)
+
+    def rows(self, feature: int) -> slice:
+        return slice(self.starts[feature], self.starts[feature + 1])
+
+    def calibrate(self, reference: int, group: Group, values: Sequence[Floats]) -> None:
+        """Fit centres and slopes to a group's samples. Its first model stands in for an absent reference."""
+        self.reference, self.calibrated = reference, True
+        raw = self._raw(group, values)[self.derived]
+        if not raw.shape[-1]:
+            return
+        means, own = raw.mean(axis=-1), group.index(reference) if reference in group else 0
+        self.centres[self.derived] = means[:, own, None]
+        if raw.shape[-1] >= FEWEST_TO_RESCALE:
+            centred = raw - means[..., None]
+            spread, together = (centred**2).sum(axis=-1), (centred * centred[:, own, None]).sum(axis=-1)
+            ratios = np.sqrt(spread[:, own, None] / np.where(spread > 0, spread, 1))
+            self.centres[np.ix_(self.derived, group)] = means
+            self.slopes[np.ix_(self.derived, group)] = np.where(together != 0, np.sign(together) * ratios, 1)
+
+    def of(self, group: Group, values: Sequence[Floats]) -> Floats:
+        """`[row, model, sample]`. Samples on which any model failed are left out."""
+        features = self._raw(group, values)
+        for s in self.derived:
+            centres, slopes = self.centres[s, group, None], self.slopes[s, group, None]
+            if self.all[s].kind == "square":
+                features[s] = ((features[s] - centres) * slopes) ** 2
+                continue
+            threshold = self.all[s].threshold
+            mapped = centres + (threshold - self.centres[s, self.reference]) / slopes
+            # The reference model's own threshold must not suffer round-off.
+            mapped[(centres == self.centres[s, self.reference]) & (slopes == 1)] = threshold
+            features[s] = (features[s] - mapped) * np.sign(slopes) > 0
+        if not self.present.all():
+            features *= self.present[:, group][self.owner, :, None]
+        return features
+
+    def products(self, centred: Floats) -> Floats:
+        """Sums over samples of the models' inner products: `[..., feature, model, model]`."""
+        scalars = centred[..., : self.scalars, :, :]
+        parts = [scalars @ scalars.mT]
+        for s in range(self.scalars, len(self.all)):
+            field = np.moveaxis(centred[..., self.rows(s), :, :], -3, 0)
+            parts.append((field @ self._weighted(s, field).mT).sum(axis=0)[..., None, :, :])
+        return np.concatenate(parts, axis=-3) if len(parts) > 1 else parts[0]
+
+    def squares(self, residuals: Floats) -> Floats:
+        """Squared norms, from `[row, sample]` to `[feature, sample]`."""
+        fields = [
+            (residuals[self.rows(s)] * self._weighted(s, residuals[self.rows(s)])).sum(axis=0)
+            for s in range(self.scalars, len(self.all))
+        ]
+        return np.vstack([residuals[: self.scalars] ** 2, *fields]) if fields else residuals**2
+
+    def size_of(self, feature: int, value: float | Floats) -> float:
+        """A scalar itself, or the norm of a field."""
+        if isinstance(value, np.ndarray):
+            return float(np.vdot(value, self._weighted(feature, value))) ** 0.5
+        return value
+
+    def _columns(self, given: dict[str, slice]) -> Ints:
+        """The column of a model's values behind each row. Any will do for an output that the model lacks."""
+        columns = np.zeros(len(self.owner), dtype=int)
+        for s, feature in enumerate(self.all):
+            if feature.output in given:
+                columns[self.rows(s)] = range(given[feature.output].start, given[feature.output].stop)
+        return columns
+
+    def _weighted(self, feature: int, field: Floats) -> Floats:
+        matrix = self.layout.inner_products[self.all[feature].output]
+        return (matrix @ field.reshape(len(field), -1)).reshape(field.shape)
+
+    def _raw(self, group: Group, values: Sequence[Floats]) -> Floats:
+        raw = np.empty((len(self.owner), len(group), len(values[0])))
+        for position, (model, part) in enumerate(zip(group, values, strict=True)):
+            raw[:, position] = part.T[self._sources[model]]
+        failed = np.isnan(raw[0])
+        return raw[:, :, ~failed.any(axis=0)] if failed.any() else raw

@@ -1,19 +1,94 @@
-"""The batches of several files as one collection, with each sample once."""
+"""The table that says which batches a file holds, and the batches of several files as one collection."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.models.batch import Batch, Failure
-from hpcmf.store.table import ROW, runs, series, sizes, without_overlap
-from hpcmf.store.writing import write_batches
+from hpcmf.tasks import Batch, Failure
 
-# Details are kept of this many failures. Later ones are rows of NaN, which their addresses can replay.
-MAX_FAILURE_RECORDS = 10_000
+ROW = np.dtype(
+    [
+        ("stream", "<i8"),
+        ("model", "<i4"),
+        ("start", "<i8"),
+        ("count", "<i8"),
+        ("width", "<i4"),
+        ("inputs", "<i4"),
+        ("offset", "<i8"),
+        ("seconds", "<f8"),
+        ("began", "<f8"),
+        ("worker", "<i4"),
+        ("cold", "u1"),
+        ("failed", "<i8"),
+        ("retried", "<i8"),
+        ("crc32", "<u4"),
+    ]
+)
+
+
+def table_of(batches: Sequence[Batch]) -> np.ndarray:
+    """Offsets and checksums are left for the writer to fill in."""
+    rows = [
+        (
+            *(b.stream, b.model, b.start, b.count, b.values.shape[1]),
+            *(0 if b.points is None else b.points.shape[1], 0, b.seconds, b.began, b.worker, b.cold),
+            *(int(np.isnan(b.values[:, 0]).sum()) if b.failures else 0, b.retried, 0),
+        )
+        for b in batches
+    ]
+    return np.array(rows, dtype=ROW)
+
+
+def numbers_of(batch: Batch) -> np.ndarray:
+    """What is stored of a batch: each row's values, then its inputs if they were chosen."""
+    rows = batch.values if batch.points is None else np.hstack([batch.values, batch.points])
+    return np.ascontiguousarray(rows, dtype="<f8").reshape(-1)
+
+
+def sizes(table: np.ndarray) -> np.ndarray:
+    return table["count"] * (table["width"] + table["inputs"])
+
+
+def series(table: np.ndarray) -> dict[tuple[int, int], slice]:
+    """The rows of each `(stream, model)` in a sorted table."""
+    changes = np.flatnonzero((np.diff(table["stream"]) != 0) | (np.diff(table["model"]) != 0)) + 1
+    edges = [0, *changes.tolist(), len(table)] if len(table) else []
+    return {
+        (int(table["stream"][first]), int(table["model"][first])): slice(first, stop)
+        for first, stop in zip(edges, edges[1:], strict=False)
+    }
+
+
+def without_overlap(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table sorted, with each sample once; which rows those were; and which of them were shortened.
+
+    A kill during compaction leaves samples in two files. Both copies are the same, so either may go.
+    """
+    order = np.lexsort((-table["count"], table["start"], table["model"], table["stream"]))
+    table = table[order]
+    repeated = np.zeros(len(table), dtype=np.int64)
+    for rows in series(table).values():
+        starts = table["start"][rows]
+        reached = np.maximum.accumulate(starts + table["count"][rows])
+        repeated[rows][1:] = np.maximum(reached[:-1] - starts[1:], 0)
+    kept = repeated < table["count"]
+    table, repeated = table[kept], repeated[kept]
+    table["seconds"] *= 1 - repeated / table["count"]
+    table["offset"] += repeated * (table["width"] + table["inputs"])
+    table["start"] += repeated
+    table["count"] -= repeated
+    return table, order[kept], repeated > 0
+
+
+def runs(rows: np.ndarray) -> list[tuple[int, int]]:
+    """The unbroken ranges `(start, stop)` of one series."""
+    starts, stops = rows["start"], rows["start"] + rows["count"]
+    breaks = np.flatnonzero(starts[1:] != stops[:-1])
+    if not len(rows):
+        return []
+    return list(zip(starts[np.r_[0, breaks + 1]].tolist(), stops[np.r_[breaks, -1]].tolist(), strict=True))
 
 
 class Source(Protocol):
@@ -30,10 +105,10 @@ class Archive:
         self._sources = list(sources)
         owners = np.repeat(np.arange(len(sources)), [len(source.table) for source in sources])
         whole = np.concatenate([np.empty(0, ROW), *(source.table for source in sources)])
-        self.table, rows, self._shortened = without_overlap(whole)
+        self.table, rows, self.shortened = without_overlap(whole)
         self._owners = owners[rows]
         self.series = series(self.table)
-        for row in np.flatnonzero(self._shortened & (self.table["failed"] > 0)).tolist():
+        for row in np.flatnonzero(self.shortened & (self.table["failed"] > 0)).tolist():
             self.table["failed"][row] = np.isnan(self._rows(row)[:, 0]).sum()
         records = [Failure(**record) for source in sources for record in source.documents.get("failures", ())]
         self.failures = list({(f.stream, f.model, f.index): f for f in records}.values())
@@ -80,25 +155,11 @@ class Archive:
                 retried=entry["retried"],
             )
 
-    def write(
-        self,
-        path: Path,
-        documents: Mapping[str, Any] | None = None,
-        extra: Any = None,
-        before_each: Callable[[], None] = lambda: None,
-    ) -> None:
-        """Everything as one file, in order."""
-
-        def numbers() -> Iterator[np.ndarray]:
-            places = self._owners.tolist(), self.table["offset"].tolist(), sizes(self.table).tolist()
-            for owner, offset, size in zip(*places, strict=True):
-                before_each()
-                yield self._sources[owner].read(offset, size)
-
-        failures = [asdict(failure) for failure in self.failures[:MAX_FAILURE_RECORDS]]
-        write_batches(
-            path, self.table, numbers(), {"failures": failures, **(documents or {})}, ~self._shortened, extra
-        )
+    def numbers(self) -> Iterator[np.ndarray]:
+        """What is stored for each row of the table."""
+        places = self._owners.tolist(), self.table["offset"].tolist(), sizes(self.table).tolist()
+        for owner, offset, size in zip(*places, strict=True):
+            yield self._sources[owner].read(offset, size)
 
     def _rows(self, row: int, start: int = 0, stop: int = 2**62) -> Floats:
         _, _, first, count, width, inputs, offset, *_ = self.table[row].tolist()

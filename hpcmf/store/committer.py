@@ -7,14 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError
-from hpcmf.models.batch import Batch, Failure
 from hpcmf.store import paths
-from hpcmf.store.archive import Archive
+from hpcmf.store.archive import Archive, numbers_of, table_of
 from hpcmf.store.atomic import write_json
-from hpcmf.store.segment import Damaged, Segment
-from hpcmf.store.table import numbers_of, table_of
-from hpcmf.store.writing import write_batches
+from hpcmf.store.segment import Damaged, Segment, write_archive, write_batches
+from hpcmf.tasks import Batch, Failure
 
 COMMIT_SECONDS, COMMIT_BYTES = 1.0, 6 * 2**20
 FAN_IN, TIERS = 24, 6
@@ -105,16 +104,16 @@ class Committer:
         for tier in range(TIERS):
             while len(full := paths.segments(self.directory, tier)[: 4 * FAN_IN]) >= FAN_IN:
                 with Archive([Segment(path) for path in full]) as archive:
-                    archive.write(
-                        paths.new_segment(self.directory, tier + 1), before_each=self._unless_closing
-                    )
+                    numbers = map(self._unless_closing, archive.numbers())
+                    write_archive(paths.new_segment(self.directory, tier + 1), archive, numbers=numbers)
                 self._confirm()
                 for path in full:
                     path.unlink()
 
-    def _unless_closing(self) -> None:
+    def _unless_closing(self, numbers: Floats) -> Floats:
         if self._closing:
             raise _Closing
+        return numbers
 
     def _guarded(self, action: Callable[[], None]) -> None:
         try:

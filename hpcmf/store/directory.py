@@ -1,22 +1,28 @@
 """The writer's view of a campaign directory."""
 
+import os
+import uuid
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hpcmf.errors import HpcmfError, InputError
-from hpcmf.models.batch import Batch, Failure
 from hpcmf.store import paths
-from hpcmf.store.archive import MAX_FAILURE_RECORDS, Archive
+from hpcmf.store.archive import Archive
 from hpcmf.store.atomic import UNFINISHED, cannot_write, sync_directory, write_json
 from hpcmf.store.claim import Claim
 from hpcmf.store.committer import Committer
 from hpcmf.store.reading import read_document
-from hpcmf.store.repair import verified_segments
-from hpcmf.store.segment import Damaged, Segment
-from hpcmf.store.views import add_views
-from hpcmf.store.writing import FORMAT_VERSION
+from hpcmf.store.segment import (
+    FORMAT_VERSION,
+    MAX_FAILURE_RECORDS,
+    Damaged,
+    Segment,
+    add_views,
+    write_archive,
+)
+from hpcmf.tasks import Batch, Failure
 
 
 class DirectoryStore:
@@ -110,7 +116,7 @@ class DirectoryStore:
         try:
             with Archive([Segment(path) for path in paths.sample_files(self.directory)]) as everything:
                 views = partial(add_views, record=self.record, status=status)
-                everything.write(self.directory / paths.RESULTS, documents, views)
+                write_archive(self.directory / paths.RESULTS, everything, documents, views)
         except Damaged as error:
             raise HpcmfError(
                 f"A file in {self.directory} is damaged ({error}). Run the same command again."
@@ -148,3 +154,31 @@ class DirectoryStore:
         if committer is not None:
             committer.close()
             committer.commit()
+
+
+def verified_segments(directory: Path) -> tuple[list[Segment], list[str]]:
+    """The sound files, with what could be saved from the others, and a note on each that was set aside."""
+    sound, notes = [], []
+    for path in paths.sample_files(directory):
+        try:
+            segment = Segment(path)
+        except Damaged:
+            notes.append(_set_aside(directory, path, "all its samples"))
+            continue
+        intact = segment.intact()
+        if intact.all():
+            sound.append(segment)
+            continue
+        lost, segment.table = int(segment.table["count"][~intact].sum()), segment.table[intact]
+        with Archive([segment]) as saved:
+            write_archive(rescue := paths.new_segment(directory, 1), saved)
+        sound.append(Segment(rescue))
+        notes.append(_set_aside(directory, path, f"{lost:,} of its evaluations"))
+    return sound, notes
+
+
+def _set_aside(directory: Path, path: Path, lost: str) -> str:
+    target = directory / paths.DAMAGED / f"{path.name}.{uuid.uuid4().hex[:6]}"
+    target.parent.mkdir(exist_ok=True)
+    os.replace(path, target)
+    return f"{path.name} was damaged and was set aside in {paths.DAMAGED}/; {lost} are computed again."

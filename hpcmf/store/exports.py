@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.store.writing import new_hdf5
+from hpcmf.store.segment import new_hdf5
 
 
 class Chunk(NamedTuple):

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcmf.models.batch import Batch, Failure
-from hpcmf.store.archive import Archive
-from hpcmf.store.table import numbers_of, sizes, table_of
+from hpcmf.store.archive import Archive, numbers_of, sizes, table_of
+from hpcmf.tasks import Batch, Failure
 
 NUMBERS_PER_SERIES = 2**17
 

@@ -7,8 +7,8 @@ import pytest
 from allocation.examples import noisy_copies
 from click.testing import CliRunner
 
+from hpcmf import allocate
 from hpcmf.cli.allocate import command
-from hpcmf.planning import allocate
 
 STATISTICS = {name: values.tolist() for name, values in noisy_copies(0, 4, 2).items()} | {
     "models": ["fine", "medium", "coarse", "fit, cubic"],

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hpcmf
-from hpcmf.planning import load_ensemble
+from hpcmf.config.statistics import load_ensemble
 
 # Each model is linear in three standard normal inputs, so the covariance is known.
 LOADINGS = {"fine": [1, 0.2, 0.1], "medium": [1, 0.2, 0], "coarse": [1, 0, 0]}

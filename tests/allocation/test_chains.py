@@ -4,7 +4,7 @@ from allocation.brute_force import all_chains, level_variances
 from allocation.examples import noisy_copies, relative_variance
 from scipy.optimize import minimize
 
-from hpcmf.planning import allocate
+from hpcmf import allocate
 
 
 def least_cost(method, costs, levels):

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from allocation.examples import PLATE, noisy_copies
 
-from hpcmf import InputError
-from hpcmf.planning import allocate
+from hpcmf import InputError, allocate
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_method = pytest.mark.parametrize("method", ["mlblue", "acv-is", "mfmc", "mlmc"])

@@ -3,7 +3,7 @@ import pytest
 from allocation.brute_force import every_allocation
 from allocation.examples import SHORT_COLUMN, noisy_copies, relative_variance
 
-from hpcmf.planning import allocate
+from hpcmf import allocate
 
 # Method, models, decades of cost, and the largest budget that brute force can afford.
 SMALL = [("mlblue", 3, 1, 6), ("mlblue", 4, 0.8, 3.2), ("mfmc", 4, 1.3, 12), ("mlmc", 4, 1.3, 12)]

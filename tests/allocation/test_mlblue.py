@@ -5,7 +5,7 @@ import pytest
 from allocation.brute_force import blue_variances
 from allocation.examples import noisy_copies, relative_variance, script
 
-from hpcmf.planning import allocate
+from hpcmf import allocate
 
 TEXTBOOK = script("benchmarks/allocation_textbook.py")
 plain_sdp, all_groups = TEXTBOOK["plain_sdp"], TEXTBOOK["all_groups"]

@@ -3,7 +3,7 @@ import pytest
 from allocation.brute_force import all_chains, level_variances
 from allocation.examples import BURGERS, PLATE, REACTOR, SHORT_COLUMN, TIED, from_correlations
 
-from hpcmf.planning import allocate
+from hpcmf import allocate
 
 # Gruber et al. 2022: budget in high-fidelity solves, and the modified counts.
 TABLE_1 = {2: (1, 1, 10), 4: (1, 1, 50), 8: (1, 1, 120), 16: (1, 4, 258), 32: (1, 8, 529), 64: (2, 17, 1059)}

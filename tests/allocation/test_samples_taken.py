@@ -7,10 +7,12 @@ import pytest
 from allocation.brute_force import blue_variances
 from allocation.examples import noisy_copies, relative_variance
 
+from hpcmf import allocate
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.solve import solve
+from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.allocation.weights import estimator_weights
-from hpcmf.planning import allocate, load_ensemble
+from hpcmf.config.statistics import load_ensemble
 
 METHODS = ["mlblue", "acv-is", "mfmc", "mlmc", "mc"]
 ALL = ("f1", "f2", "f3", "f4")
@@ -34,7 +36,7 @@ def test_replicated_estimates_are_unbiased_with_the_predicted_variance(method):
 @pytest.mark.parametrize("quick", [False, True])
 def test_a_later_round_completes_the_plan(method, share, quick):
     ensemble = load_ensemble(noisy_copies(2, 4, 3))
-    request = Request(method, tolerance="0.001sd", taken={ALL: 30}, quick=quick)
+    request = Request(method, tolerance=Tolerance.parse("0.001sd"), taken={ALL: 30}, quick=quick)
     first = solve(ensemble, request)
     taken = {group: max(int(share * n), request.taken.get(group, 0)) for group, n in first.samples.items()}
     second = solve(ensemble, replace(request, taken=taken, chain=[ALL[i] for i in first.chain] or None))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hpcmf import InputError
-from hpcmf.planning import load_ensemble
+from hpcmf.config.statistics import load_ensemble
 
 MODELS, COSTS = ("fine", "médium", "coarse"), [100, 10, 1]
 _rng = np.random.default_rng(0)

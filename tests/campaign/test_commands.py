@@ -14,8 +14,8 @@ from invoking import hpcmf as command
 from scipy import stats
 
 import hpcmf
-from hpcmf.campaign.file import read_campaign
 from hpcmf.campaign.progress import Progress
+from hpcmf.config.file import read_campaign
 
 MODELS = """
 import hpcmf

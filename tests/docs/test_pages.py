@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import hpcmf
-from hpcmf.campaign.settings import PilotSettings, Settings
 from hpcmf.cli import commands
+from hpcmf.config.settings import PilotSettings, Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from invoking import eventually
 
-from hpcmf.campaign.declared import DeclaredProblem
+from hpcmf.config.declared import DeclaredProblem
 from hpcmf.files.schema import validated
 
 INPUTS = """

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from hpcmf.campaign.distributions import distribution_of
+from hpcmf.config.distributions import distribution_of
 from hpcmf.errors import InputError
 
 

@@ -3,8 +3,7 @@ from simulated_cluster import MasterTimes, hierarchy, simulate
 
 from hpcmf.models.addresses import group_of
 from hpcmf.parallel.scheduler import Scheduler
-from hpcmf.parallel.tasks import Task
-from hpcmf.parallel.timings import Timings
+from hpcmf.tasks import Task, Timings
 
 
 @pytest.mark.parametrize("workers, ranks", [(3, 1), (200, 1), (50, 4)])

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from hpcmf.campaign.brief import brief_of
-from hpcmf.campaign.file import read_campaign
+from hpcmf.config.file import read_campaign
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
 PAIRED = ("cylinders", "elliptic", "neuron")

@@ -12,8 +12,8 @@ from hpcmf.report import figures
 from hpcmf.report.activity import activity_of
 from hpcmf.report.canvas import rendered
 from hpcmf.report.prefixes import prefix_estimates
+from hpcmf.store.archive import ROW
 from hpcmf.store.reading import Stored
-from hpcmf.store.table import ROW
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hpcmf
-from hpcmf.campaign.file import read_campaign
+from hpcmf.config.file import read_campaign
 from hpcmf.sequential.costs import Costs
 from hpcmf.sequential.settings import DesignSettings
 from hpcmf.sequential.study import study_of

@@ -3,8 +3,8 @@ import importlib.util
 import pytest
 from invoking import hpcmf, hpcmf_json
 
-from hpcmf.campaign.file import read_campaign
 from hpcmf.cli.either_kind import models_in_use, settings_of
+from hpcmf.config.file import read_campaign
 from hpcmf.errors import InputError
 from hpcmf.starters.kinds import KINDS
 from hpcmf.starters.writing import write_starter

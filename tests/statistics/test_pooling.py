@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcmf.statistics.pooling import pooled_covariance
-from hpcmf.statistics.regressions import cautious_root
+from hpcmf.statistics.covariance import cautious_root, pooled_covariance
 
 
 def scatter(samples):

@@ -3,10 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from hpcmf.models.layout import Layout
-from hpcmf.statistics.features import Features
-from hpcmf.statistics.quantities import quantities_of
-from hpcmf.statistics.tally import Tally, whole_blocks
+from hpcmf.models.outputs import Layout
+from hpcmf.statistics.moments import Tally, whole_blocks
+from hpcmf.statistics.quantities import Features, quantities_of
 
 
 def features_of(outputs=("y",), inner_products=None):
@@ -23,7 +22,7 @@ def tallied(features, values, cuts=(), order=None, on_workers=False):
         for model in (1, 0):
             tally.add(model, start, parts[model], blocks)
         tally.add_blocks(blocks)
-    return tally.evidence().moments
+    return tally.samples().moments
 
 
 @settings(max_examples=25)

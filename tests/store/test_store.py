@@ -16,11 +16,11 @@ from invoking import hpcmf_json
 
 import hpcmf
 from hpcmf.errors import HpcmfError
-from hpcmf.models.batch import Batch
 from hpcmf.store import claim, committer, paths
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
+from hpcmf.tasks import Batch
 
 
 def batch(start, stop):

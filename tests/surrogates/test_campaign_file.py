@@ -6,7 +6,7 @@ import pytest
 from invoking import hpcmf, hpcmf_json
 
 from hpcmf import InputError
-from hpcmf.campaign.file import read_campaign
+from hpcmf.config.file import read_campaign
 from hpcmf.models.addresses import Purpose, stream_of
 from hpcmf.store.reading import Stored
 

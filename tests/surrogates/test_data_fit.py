@@ -10,9 +10,9 @@ from scipy.interpolate import RegularGridInterpolator
 
 import hpcmf
 from hpcmf.models.addresses import Addresses
+from hpcmf.models.surrogates.data_fit import SurrogateTable
 from hpcmf.models.surrogates.fitting import train_in_process, training_runs
 from hpcmf.models.surrogates.polynomial import monomials
-from hpcmf.models.surrogates.table import SurrogateTable
 
 BOX = {"x": stats.uniform(0, 1), "y": stats.uniform(1e3, 1e3)}
 FRESH = Addresses(7, 0, 0, 2000)

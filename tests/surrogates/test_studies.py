@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 
 import hpcmf
 from hpcmf.campaign.brief import brief_of
-from hpcmf.campaign.file import read_campaign
+from hpcmf.config.file import read_campaign
 from hpcmf.problems import burgers, cylinders, short_column
 
 DRIVERS = Path(__file__).parents[2] / "drivers"

@@ -6,9 +6,8 @@ from functools import partial
 from scipy import stats
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import unknown_name
+from hpcmf.errors import check_names, unknown_name
 from hpcmf.models.model import Model
-from hpcmf.models.names import check_names
 from hpcmf.models.problem import Problem
 from hpcmf.problems.cylinders.layout import MESHES, NU, U_IN, unknowns
 from hpcmf.problems.fem.lazy import LazySolver

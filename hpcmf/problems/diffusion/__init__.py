@@ -7,8 +7,8 @@ from scipy import stats
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
-from hpcmf.models.field import Field
 from hpcmf.models.model import Model
+from hpcmf.models.outputs import Field
 from hpcmf.models.problem import Problem
 from hpcmf.problems.diffusion.common_grid import mass_matrix
 from hpcmf.problems.fem.choices import finest_first

@@ -4,21 +4,17 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
-from scipy import stats
-
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
-from hpcmf.models.surrogates.table import surrogate
+from hpcmf.models.surrogates.data_fit import surrogate
 from hpcmf.problems.fem.lazy import LazySolver, chunk_for
+from hpcmf.problems.plate.parameters import INPUTS, MODES
 
 if TYPE_CHECKING:
     from hpcmf.problems.plate.solvers import Plate
 
-RANGES = {"thickness": (0.05, 0.1), "load": (1, 100), "damage": (0, 0.5), "damage_width": (0.01, 0.1)}
-INPUTS = {name: stats.uniform(low, high - low) for name, (low, high) in RANGES.items()}
-MODES = {"f2": 10, "f3": 5, "f4": 2}
 FEWEST_CELLS, MOST_CELLS = 8, 128
 
 

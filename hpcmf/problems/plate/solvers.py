@@ -9,8 +9,8 @@ from hpcmf.errors import ModelError
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.surrogates.projection import pod_basis
 from hpcmf.problems.fem.cholesky import AffineSystem
-from hpcmf.problems.plate import INPUTS, MODES
 from hpcmf.problems.plate.elements import RIGIDITY, elements
+from hpcmf.problems.plate.parameters import INPUTS, MODES
 
 DAMAGE_CENTRE = 0.7, 0.4
 SNAPSHOTS = 1000

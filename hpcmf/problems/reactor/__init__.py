@@ -4,7 +4,7 @@ from scipy import stats
 
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
-from hpcmf.models.surrogates.table import surrogate
+from hpcmf.models.surrogates.data_fit import surrogate
 from hpcmf.problems.reactor.equations import full_amplitude
 from hpcmf.problems.reactor.reduced import TRAINING_RANGE, Reduced
 

@@ -1,0 +1,1 @@
+"""What users ask for, validated once: settings, the campaign file, and files of statistics."""

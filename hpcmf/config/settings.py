@@ -1,0 +1,129 @@
+"""The options of a campaign, the same in Python and in a campaign file."""
+
+import re
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PlainSerializer,
+    PlainValidator,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from hpcmf.allocation.tolerance import Tolerance
+from hpcmf.errors import InputError
+from hpcmf.files.durations import Duration, parse_duration
+from hpcmf.files.schema import Section, listed
+from hpcmf.files.text import NotANumber, parse_number
+from hpcmf.limits import MAX_SAMPLES
+
+ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
+Names = Annotated[list[str], BeforeValidator(listed)]
+
+
+class Budget(NamedTuple):
+    amount: float
+    in_core_seconds: bool
+
+
+def parse_budget(given: Any) -> Budget:
+    """A number in the models' cost unit, or a time such as `"200 core-hours"`."""
+    timed = re.fullmatch(r"(.+?)\s*(?:core|cpu)[-_ ]?([a-z]+)", str(given).strip(), re.IGNORECASE)
+    try:
+        amount = parse_number(timed[1] if timed else str(given))
+    except NotANumber:
+        amount = 0.0
+    amount *= parse_duration(f"1{timed[2]}") if timed else 1
+    if not 0 < amount < float("inf"):
+        raise InputError(
+            f'{given!r} is not a budget. Give a positive number, or a time like "200 core-hours".'
+        )
+    return Budget(amount, bool(timed))
+
+
+def _unless_auto(given: Any) -> Any:
+    return None if isinstance(given, str) and given.casefold() == "auto" else given
+
+
+class PilotSettings(Section):
+    samples: Annotated[Annotated[int, Field(ge=2, le=MAX_SAMPLES)] | None, BeforeValidator(_unless_auto)] = (
+        None
+    )
+    statistics: Path | dict[str, Any] | None = None
+    extrapolate: Names = []
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.statistics is not None and (self.samples is not None or self.extrapolate):
+            raise InputError("Known `statistics` replace the pilot. Leave out `samples` and `extrapolate`.")
+        return self
+
+
+def _pilot(given: Any) -> Any:
+    if _unless_auto(given) is None:
+        return {}
+    if isinstance(given, Real) or (isinstance(given, str) and given.strip().isdigit()):
+        return {"samples": given}
+    return {"statistics": given} if isinstance(given, str | Path) else given
+
+
+class RunSettings(Section):
+    """What campaigns and sequential designs have in common."""
+
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    max_time: Duration | None = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 1
+    verify: bool = True
+
+
+class Settings(RunSettings):
+    """See docs/campaign-file.md for each option."""
+
+    budget: Annotated[Budget, BeforeValidator(parse_budget)] | None = None
+    tolerance: ToleranceField | None = None
+    mse: PositiveFloat | None = None
+    method: Literal["mlblue", "acv-is", "mfmc", "mfmc-gruber", "mlmc", "mc"] = "mlblue"
+    pilot: Annotated[PilotSettings, BeforeValidator(_pilot)] = PilotSettings()
+    rounds: Annotated[int, Field(ge=1, le=20)] | None = None
+    unbiased: bool = False
+    quantities: Names = []
+    targets: Names = []
+    on_failure: Literal["stop", "drop"] = "stop"
+    objective: Literal["relative", "absolute", "sum", "norm"] = "relative"
+    output_weights: dict[str, PositiveFloat] = {}
+    max_group_size: PositiveInt | None = None
+    groups: list[list[str]] | None = None
+    uncoupled: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
+    max_samples: dict[str, NonNegativeInt] = {}
+    models: Names | None = None
+    chain: Names | None = None
+
+    @model_validator(mode="after")
+    def _one_goal(self) -> Self:
+        given = [key for key in ("budget", "tolerance", "mse") if getattr(self, key) is not None]
+        if not given:
+            raise InputError("Give a `budget` or a `tolerance`.")
+        if len(given) > 1:
+            raise InputError(f"Give either `{given[0]}` or `{given[1]}`, not both.")
+        if self.unbiased and (self.rounds or 1) > 1:
+            raise InputError("An `unbiased` campaign has one round. Leave `rounds` out.")
+        return self
+
+    def quantity_names(self) -> list[str]:
+        named = self.tolerance.outputs if self.tolerance else ()
+        return [*self.quantities, *self.targets, *named, *self.output_weights]
+
+    def goal(self) -> dict[str, Any]:
+        """All that decides which samples are wanted, as JSON."""
+        goal = self.model_dump(mode="json", exclude={*RunSettings.model_fields, "on_failure"}, fallback=repr)
+        if isinstance(
+            self.pilot.statistics, Path
+        ):  # the rest of the path depends on where the command is given
+            goal["pilot"]["statistics"] = self.pilot.statistics.name
+        return goal

@@ -1,0 +1,124 @@
+"""Recognising a launcher, and reaching MPI, which is loaded only when something needs it."""
+
+import atexit
+import os
+import re
+import sys
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from hpcmf.errors import HpcmfError, InputError
+
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+
+
+def launched_tasks() -> int | None:
+    """How many processes a launcher started: 1 with no launcher, None if it does not say."""
+    for name in _SIZES:
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    # An interactive shell of salloc or `srun --pty` is a step too, but only one of its tasks runs us.
+    if os.environ.get("SLURM_STEP_NUM_TASKS", "").isdigit() and "SLURM_PTY_PORT" not in os.environ:
+        return int(os.environ["SLURM_STEP_NUM_TASKS"])
+    return None if "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ else 1
+
+
+def end_job_on_uncaught_errors() -> None:
+    """Otherwise a rank that raises waits in MPI_Finalize for ranks that are waiting for it."""
+    if launched_tasks() == 1:
+        return
+    earlier = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, frames: TracebackType | None) -> None:
+        rank = getattr(error, "raised_with_all_on_rank", None)
+        if not rank:
+            earlier(kind, error, frames)
+        if rank is None:
+            abort_at_exit(getattr(error, "status", 1))
+
+    sys.excepthook = hook
+
+
+def own_communicator() -> Any:
+    """This process alone as a communicator, or None where there is no MPI library."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    if launched_tasks() == 1:
+        unlink_shared_memory()
+    return MPI.COMM_SELF
+
+
+def world(comm: Any = None) -> Any:
+    """The ranks that run together, or None for this process alone."""
+    if comm is not None:
+        return comm if comm.size > 1 else None
+    tasks = launched_tasks()
+    if tasks == 1 and "mpi4py.MPI" not in sys.modules:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise HpcmfError(
+            f"mpi4py found no MPI library ({str(error).splitlines()[0]}). Load your site's MPI module, or "
+            "run: pip install 'hpcmf[mpich]'."
+        ) from None
+    size = MPI.COMM_WORLD.size if MPI.Is_initialized() and not MPI.Is_finalized() else 1
+    if size == 1 and tasks not in (1, None):
+        raise InputError(
+            f"{tasks} tasks were started, but each sees an MPI world of size 1, so each would run the whole "
+            "campaign. With srun, add --mpi=pmi2 or --mpi=pmix (`srun --mpi=list` shows the choices). With "
+            f"mpiexec, use the one that belongs to mpi4py's library, {library_version()}."
+        )
+    return MPI.COMM_WORLD if size > 1 else None
+
+
+def library_version() -> str:
+    """The MPI library in use, or nothing if none is loaded."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None:
+        return ""
+    name, version = mpi.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+@cache
+def unlink_shared_memory() -> None:
+    """MPICH's file in /dev/shm outlives a SIGKILL, and breaks a later job that picks the same name.
+
+    Once all ranks have mapped it, it needs no name.
+    """
+    with suppress(OSError):
+        for name in set(re.findall(r"/dev/shm/mpich_shm_\S+", Path("/proc/self/maps").read_text())):
+            Path(name).unlink(missing_ok=True)
+
+
+def abort(status: int) -> None:
+    """End every rank of the job."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    time.sleep(0.3)  # the launcher drops output that it has not yet forwarded
+    with suppress(ImportError, RuntimeError):
+        from mpi4py import MPI
+
+        if not MPI.Is_finalized():
+            MPI.COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
+def abort_at_exit(status: int) -> None:
+    atexit.register(abort, status)
+
+
+def abort_unless_alone(status: int) -> None:
+    """For an error that the other ranks may know nothing of."""
+    from mpi4py import MPI
+
+    if MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
+        abort(status)

@@ -1,0 +1,1 @@
+"""The commands that examine a problem or a stored campaign, and add no samples."""
