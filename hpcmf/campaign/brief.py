@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hpcmf.allocation.request import CHAIN_METHODS
+from hpcmf.allocation.methods import METHODS
 from hpcmf.campaign.costs import amount_of
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.config.settings import Settings
@@ -50,7 +50,7 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
         raise InputError(
             "`objective` and `output_weights` go with a budget. Give a tolerance per output instead."
         )
-    if settings.chain is not None and settings.method not in CHAIN_METHODS:
+    if settings.chain is not None and not METHODS[settings.method].has_chain:
         raise InputError(f"A `chain` is for MFMC and MLMC, not {settings.method}. List the `models` instead.")
     if settings.method == "mfmc-gruber" and (settings.budget is None or settings.max_samples):
         raise InputError("mfmc-gruber takes a budget, and neither a tolerance nor caps. Use mfmc for those.")

@@ -1,18 +1,24 @@
-"""The keys of a `[[models]]` table that describe a program, and how its files are found."""
+"""A `[[models]]` table: a program to run, or a server to ask."""
 
+import hashlib
+import importlib.util
+import json
 import os
 import re
 import shutil
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PositiveFloat, model_validator
 
 from hpcmf.errors import InputError, unknown_name
+from hpcmf.files.durations import Duration
 from hpcmf.files.schema import Section, Text, listed, words
 from hpcmf.files.text import read_text
 from hpcmf.models.adapters.command import Command
 from hpcmf.models.adapters.placeholders import Template
+from hpcmf.models.adapters.server import Server
+from hpcmf.models.model import Model
 
 TEMPLATE_SUFFIXES = (".tmpl", ".template", ".tpl")
 # Scripts run where they are, so that they find their own modules. Other files are copied for each sample.
@@ -131,3 +137,66 @@ def _pattern(name: str, text: str, outputs: dict[str, int]) -> re.Pattern[str]:
     if pattern.groups != 1:
         raise InputError(f"The pattern {text!r} needs one group around the number, as in 'CL = (\\S+)'.")
     return pattern
+
+
+class DeclaredModel(CommandKeys):
+    """One `[[models]]` table."""
+
+    name: str
+    cost: PositiveFloat | None = None
+    fidelity: PositiveFloat | None = None
+    timeout: Duration | None = None
+    version: Annotated[str, BeforeValidator(str)] = ""
+    stochastic: bool | None = None
+    outputs: Annotated[list[str] | None, BeforeValidator(listed)] = None
+    url: str | None = None
+    remote_name: str | None = None
+    config: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.command) == bool(self.url):
+            raise InputError("Give either a `command` to run or the `url` of an UM-Bridge server.")
+        foreign = CommandKeys.model_fields if self.url else ("remote_name", "config")
+        for key in foreign:
+            if getattr(self, key):
+                raise InputError(
+                    f"`{key}` has no effect on a model with a {'url' if self.url else 'command'}."
+                )
+        if self.url and not self.url.lower().startswith(("http://", "https://")):
+            raise InputError(f'The url {self.url!r} needs a scheme, as in "http://localhost:4242".')
+        return self
+
+    def build(self, base: Path, inputs: list[str], sizes: dict[str, int]) -> Model:
+        for name in self.outputs or ():
+            if name not in sizes:
+                raise unknown_name("output", name, sizes)
+        function: Any
+        definition: list[Any]
+        if self.url:
+            if importlib.util.find_spec("umbridge") is None:
+                raise InputError("A `url` needs the UM-Bridge client: pip install 'hpcmf[umbridge]'.")
+            function = Server(self.url.rstrip("/"), self.remote_name, self.config)
+            stochastic = self.stochastic
+            definition = [self.remote_name, self.config]
+        else:
+            given = {name: sizes[name] for name in self.outputs or sizes}
+            function, stochastic = self.build_command(base, inputs, given, self.fidelity)
+            if self.stochastic not in (None, stochastic):
+                raise InputError(
+                    "A command is `stochastic` exactly when it uses {seed}. Give both or neither."
+                )
+            texts = [template.text for template in function.templates.values()]
+            keys = {"command", "parameters", "environment", "patterns", "output_file", "fidelity"}
+            definition = [texts, self.model_dump(include=keys)]
+        digest = hashlib.sha256(json.dumps(definition, sort_keys=True, default=str).encode()).hexdigest()
+        return Model(
+            self.name,
+            function,
+            self.cost,
+            stochastic=bool(stochastic),
+            outputs=self.outputs,
+            fidelity=self.fidelity,
+            timeout=self.timeout,
+            version=self.version or f"definition-{digest[:10]}",
+        )
