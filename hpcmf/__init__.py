@@ -9,17 +9,17 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from hpcmf.allocation.result import Allocation as Allocation
+    from hpcmf.api import allocate as allocate
+    from hpcmf.api import design as design
+    from hpcmf.api import load as load
+    from hpcmf.api import run as run
     from hpcmf.campaign.result import Result as Result
-    from hpcmf.campaign.running import run as run
     from hpcmf.errors import InputError as InputError
     from hpcmf.errors import ModelError as ModelError
-    from hpcmf.loading import load as load
     from hpcmf.models.model import Model as Model
     from hpcmf.models.outputs import Field as Field
     from hpcmf.models.problem import Problem as Problem
     from hpcmf.models.surrogates.data_fit import surrogate as surrogate
-    from hpcmf.planning import allocate as allocate
-    from hpcmf.sequential.design import design as design
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
@@ -30,10 +30,10 @@ _HOMES = {
     "ModelError": "errors",
     "Problem": "models.problem",
     "Result": "campaign.result",
-    "allocate": "planning",
-    "design": "sequential.design",
-    "load": "loading",
-    "run": "campaign.running",
+    "allocate": "api",
+    "design": "api",
+    "load": "api",
+    "run": "api",
     "surrogate": "models.surrogates.data_fit",
 }
 __all__ = sorted(_HOMES)

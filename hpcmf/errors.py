@@ -46,6 +46,13 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}. Choose from: {', '.join(choices) or 'nothing'}.")
 
 
+def mismatch(difference: str, directory: object = "The directory") -> InputError:
+    """The error for stored samples that are samples of something else."""
+    return InputError(
+        f"{directory} holds a different campaign: {difference}. Undo the change, or choose a new directory."
+    )
+
+
 def check_names(kind: str, names: Iterable[str], limit: int | None = None) -> tuple[str, ...]:
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"Give the {kind}s as a list, such as [{names!r}].")

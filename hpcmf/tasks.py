@@ -1,13 +1,14 @@
 """What a study asks for and is told: tasks, their outcomes, and how long they took."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
 from hpcmf.statistics.moments import Moments
+from hpcmf.statistics.quantities import Features
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,11 @@ class Batch:
         return len(self.values)
 
 
-class Tag(IntEnum):
-    TASK, FEATURES, ADOPT, CANCEL, FINISH, OUTCOME, SIGNAL = range(7)
+class Shared(NamedTuple):
+    """What a study has learnt that its workers need: the surrogates' fits by model, and what to reduce to."""
+
+    fits: Mapping[int, Any] = {}
+    features: Features | None = None
 
 
 class Policy(NamedTuple):
@@ -113,6 +117,16 @@ class Timings:
         self._seconds = [[0.0, 0.0] for _ in range(models)]
         self._counts = [[0, 0] for _ in range(models)]
         self._slowest = [0.0] * models
+
+    @classmethod
+    def stored(cls, models: int, table: np.ndarray) -> Self:
+        """Those of the batches in an archive's table."""
+        timings = cls(models)
+        for model, cold in set(table[["model", "cold"]].tolist()):
+            rows = table[(table["model"] == model) & (table["cold"] == cold)]
+            slowest = float((rows["seconds"] / rows["count"]).max())
+            timings.add(model, int(rows["count"].sum()), float(rows["seconds"].sum()), bool(cold), slowest)
+        return timings
 
     def add(self, model: int, count: int, seconds: float, cold: bool, slowest: float | None = None) -> None:
         """`slowest` is the most that one of them took, if these are several batches."""

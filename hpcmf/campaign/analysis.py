@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.methods import METHODS
 from hpcmf.allocation.weights import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
@@ -114,10 +115,14 @@ class Analysis:
         return self._estimates
 
     def _estimated(self) -> dict[str, Estimate]:
-        method, unbiased, prior = self.estimator.method, self.estimator.unbiased, self.estimator.prior
+        method, unbiased, prior = (
+            METHODS[self.estimator.method],
+            self.estimator.unbiased,
+            self.estimator.prior,
+        )
         alone = len(self.estimator.active) == 1
         weights = self._weights(np.ones((len(self.features.all), 1, 1)) if alone else self.covariance)
-        fitted = not (alone or unbiased or method == "mlmc")
+        fitted = method.fits_weights and not (alone or unbiased)
         folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
         known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
         means = weighted_mean(self.sampled, weights, self.features)

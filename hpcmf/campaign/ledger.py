@@ -76,14 +76,15 @@ class Ledger:
             default=0,
         )
 
-    def missing(self, targets: Mapping[int, int]) -> Iterator[Task]:
+    def missing(self, targets: Mapping[int, int]) -> list[Task]:
+        tasks = []
         for stream, count in targets.items():
             reach = min(self.reach(stream), count)
             for model in group_of(stream):
-                for start, stop in self.gaps(stream, model, reach):
-                    yield Task(stream, (model,), start, stop - start)
+                tasks += [Task(stream, (model,), a, b - a) for a, b in self.gaps(stream, model, reach)]
             if reach < count:
-                yield Task(stream, group_of(stream), reach, count - reach)
+                tasks.append(Task(stream, group_of(stream), reach, count - reach))
+        return tasks
 
     def gaps(self, stream: int, model: int, count: int) -> Iterator[Range]:
         position = 0

@@ -1,32 +1,24 @@
 """Choosing the finest level for a target mean squared error (Peherstorfer, Gunzburger and Willcox 2018)."""
 
-import math
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 from hpcmf.arrays import Floats
-from hpcmf.campaign.brief import Brief
+from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.rates import choose_level, fidelity_needed, fit_rates, level_biases
 
 
-class Verdict(NamedTuple):
-    """`tolerance` is the standard error that the bias of model `finest` leaves room for."""
-
-    finest: int
-    sufficient: bool
-    tolerance: dict[str, float]
-    summary: dict[str, Any]
-    notes: list[str]
-
-
-def judge_levels(pilot: GroupSamples, brief: Brief, costs: Floats, mse: float) -> Verdict:
-    problem, h = brief.problem, fidelities_of(brief.problem, pilot.group, "`mse`")
+def finest_level(
+    pilot: GroupSamples, campaign: Campaign, costs: Floats, mse: float
+) -> tuple[int, dict[str, Any], list[str]]:
+    """The coarsest model whose bias is small enough, a summary for the result, and notes if there is none."""
+    problem, h = campaign.problem, fidelities_of(campaign.problem, pilot.group, "`mse`")
     values = {output: pilot.head[problem.outputs.index(output)].T for output in problem.outputs}
     biases = {output: level_biases(h, each) for output, each in values.items()}
     rates = {output: fit_rates(h, costs[list(pilot.group)], each) for output, each in values.items()}
-    choices = {output: choose_level(h, biases[output], mse) for output in brief.targets}
+    choices = {output: choose_level(h, biases[output], mse) for output in campaign.targets}
     level = min((choice.level for choice in choices.values()), key=lambda each: h[each])
     name, bias = (
         problem.model_names[pilot.group[level]],
@@ -50,5 +42,4 @@ def judge_levels(pilot: GroupSamples, brief: Brief, costs: Floats, mse: float) -
         "bias": bias,
         "rates": {output: asdict(each) for output, each in rates.items()},
     }
-    tolerance = {output: math.sqrt(max(mse - bias[output] ** 2, mse / 2)) for output in brief.targets}
-    return Verdict(pilot.group[level], not notes, tolerance, summary, notes)
+    return pilot.group[level], summary, notes

@@ -1,7 +1,6 @@
 """Covariances that do not come from sampling the models: known statistics, and Richardson extrapolation."""
 
-from collections.abc import Sequence, Sized
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,15 @@ import numpy as np
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.repair import repaired
 from hpcmf.arrays import Floats
-from hpcmf.config.statistics import ensemble_from, read_ensemble
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.covariance import Prior
 from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.quantities import Features
 from hpcmf.statistics.richardson import extrapolate_covariance
-from hpcmf.store.reading import stored_statistics
 
 # How many samples each is worth, against those that the campaign goes on to take.
 KNOWN_DOF, EXTRAPOLATED_DOF = 100.0, 5.0
-
-
-def known_ensemble(source: Path | dict[str, Any], problem: Problem) -> Ensemble:
-    """Costs always come from the models, so the statistics need none."""
-    if isinstance(source, Path) and not source.is_dir():
-        try:
-            return read_ensemble(source, dict.fromkeys(problem.model_names, 1.0))
-        except InputError:  # the file may name only some of the models, or none
-            return read_ensemble(source)
-    statistics = dict(stored_statistics(source) if isinstance(source, Path) else source)
-    models = statistics.setdefault("models", problem.model_names)
-    return ensemble_from(statistics | {"costs": [1.0] * len(models) if isinstance(models, Sized) else None})
 
 
 def known_prior(

@@ -8,27 +8,35 @@ import numpy as np
 
 from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.campaign.ledger import Ledger, anchor_of, is_sampled, stored_blocks
+from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import group_of
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.moments import Moments, merged
 from hpcmf.statistics.quantities import Features, quantities_of
 from hpcmf.store.archive import Archive
+from hpcmf.store.memory import KeptSamples
+from hpcmf.store.reading import Stored
+
+
+def estimator_of(state: CampaignState) -> Estimator:
+    if state.estimator is None:
+        raise InputError("The campaign has not finished its pilot, so there is nothing to estimate from yet.")
+    return state.estimator
 
 
 def recount(
-    record: Mapping[str, Any],
+    stored: Stored | KeptSamples,
     status: Mapping[str, Any],
     archive: Archive,
     names: Sequence[str],
     comm: Any = None,
 ) -> Analysis | None:
     """Of the outputs' means and the quantities `names`. Only the first rank gets it."""
-    if "estimator" not in record:
-        raise InputError("The campaign has not finished its pilot, so there is nothing to estimate from yet.")
-    estimator, layout = Estimator.from_dict(record["estimator"]), Layout.from_dict(record["layout"])
+    record, state = stored.record, CampaignState.from_json(stored.state)
+    estimator, layout = estimator_of(state), Layout.from_dict(record["layout"])
     features = Features(layout, quantities_of(layout, names))
-    if [quantity.name for quantity in features.quantities] != record["quantities"]:
+    if [quantity.name for quantity in features.quantities] != state.quantities:
         # Neither known covariances nor the pilot's weights say anything of other quantities.
         estimator = replace(estimator, unbiased=False, prior=None)
     ledger = Ledger(features, archive)
@@ -42,9 +50,7 @@ def recount(
         counts = {stream: min(each.get(stream, 0) for each in seen) for stream in seen[0]}
     if not any(count and estimator.active[0] in group_of(stream) for stream, count in counts.items()):
         raise InputError("No high-fidelity sample is stored yet, so there is nothing to estimate from.")
-    ledger.calibrate(
-        estimator.active[0], *record.get("anchor") or anchor_of(counts, features, estimator.active[0])
-    )
+    ledger.calibrate(estimator.active[0], *state.anchor or anchor_of(counts, features, estimator.active[0]))
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     blocks = {stream: max(count // ledger.tally(stream).size, 1) for stream, count in counts.items()}
     own: dict[int, Moments] = {}

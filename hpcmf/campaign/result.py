@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcmf.statistics.estimates import student_factor
+from hpcmf.store.records import plain
 
 if TYPE_CHECKING:
-    from hpcmf.campaign.distribution import Point
+    from hpcmf.campaign.quantiles import Point
     from hpcmf.store.memory import KeptSamples
 
 # Kept with a campaign for reports and later runs, and too bulky for its JSON.
@@ -56,20 +57,18 @@ class Result:
 
     def cdf(self, output: str, value: float, level: float = 0.95) -> "Point":
         """The probability that an output is at most `value`, as `(value, stderr, interval)`."""
-        from hpcmf.campaign.distribution import cdf
+        from hpcmf.campaign.quantiles import cdf
 
         return cdf(self._samples, self._status, output, value, level)
 
     def quantile(self, output: str, probability: float, level: float = 0.95) -> "Point":
         """The value that an output stays below with this probability, as `(value, stderr, interval)`."""
-        from hpcmf.campaign.distribution import quantile
+        from hpcmf.campaign.quantiles import quantile
 
         return quantile(self._samples, self._status, output, probability, level)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        from hpcmf.campaign.summary import plain
-
         always = {
             key: getattr(self, key) for key in ("method", "mean", "stderr", "cost", "groups", "evaluations")
         }

@@ -12,11 +12,10 @@ def settings_of(campaign: CampaignFile) -> Settings | DesignSettings:
 
 def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list[int]:
     """Raises whatever a run would find wrong with the settings before its first evaluation."""
-    from hpcmf.campaign.brief import brief_of
-    from hpcmf.campaign.costs import amount_of
+    from hpcmf.campaign.definition import define
     from hpcmf.sequential.study import study_of
 
     if isinstance(settings, Settings):
-        return list(brief_of(problem, settings).usable)
-    study_of(problem, settings, amount_of(settings.budget, problem))
+        return list(define(problem, settings).usable)
+    study_of(problem, settings, settings.budget.amount_for(problem))
     return list(range(len(problem.models)))

@@ -29,8 +29,7 @@ def command(
       hpcmf run campaign.toml --tolerance 0.5% --plan-only
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.campaign.result import Result
-    from hpcmf.campaign.running import run_campaign
+    from hpcmf.api import run_campaign
     from hpcmf.cli.allocation_options import tolerance_from
     from hpcmf.config.file import read_campaign
     from hpcmf.config.settings import Settings
@@ -46,14 +45,19 @@ def command(
         return campaign, settings, campaign.problem()
 
     campaign, settings, problem = together(ranks.comm, read)
-    venue = campaign.venue(directory, ranks.comm, ranks.began)
+    place, source = (
+        directory or campaign.directory,
+        {"source": campaign.path, "arguments": campaign.frame.arguments},
+    )
     try:
-        result = run_campaign(problem, settings, venue, plan_only, progress=True)
+        result = run_campaign(
+            problem, settings, ranks.comm, plan_only, directory=place, began=ranks.began, **source
+        )
     except HpcmfError as error:
         if as_json and error.summary is not None:
-            ranks.show(Result(error.summary, None).to_dict(), "")
+            ranks.show(error.summary, "")
         raise
     summary = result.to_dict()
     ending = "Run the same command to go on." if result.state == "stopped" and not plan_only else ""
-    ranks.show(summary, f"{result}\n\nSaved in {venue.directory}. {ending}".strip())
+    ranks.show(summary, f"{result}\n\nSaved in {place}. {ending}".strip())
     ranks.exit(0 if result.state == "complete" or "plan" in summary else STOPPED_STATUS)

@@ -17,7 +17,7 @@ def command(directory: str, as_json: bool) -> None:
     Example:
       hpcmf status runs/wing
     """
-    from hpcmf.loading import load
+    from hpcmf.api import load
 
     result = load(directory)
     summary = result.to_dict()

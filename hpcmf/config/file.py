@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator
 
-from hpcmf.campaign.conduct import Venue
 from hpcmf.config.importing import load_problem
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError, nearest_name, unknown_name
@@ -50,9 +49,6 @@ class CampaignFile:
     def directory(self) -> Path:
         """Where the campaign is kept unless the user says otherwise."""
         return self.path.parent / "runs" / self.path.stem
-
-    def venue(self, directory: str | None, comm: Any, began: float) -> Venue:
-        return Venue(directory or self.directory, comm, self.path, began, self.frame.arguments or None)
 
     def checked(self, cls: type[SectionType], **overrides: Any) -> SectionType:
         """The options as `cls`. Overrides that are not None replace the file's, and any goal replaces any."""

@@ -16,12 +16,14 @@ from pydantic import (
     model_validator,
 )
 
+from hpcmf.allocation.methods import METHODS
 from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.errors import InputError
 from hpcmf.files.durations import Duration, parse_duration
 from hpcmf.files.schema import Section, listed
 from hpcmf.files.text import NotANumber, parse_number
 from hpcmf.limits import MAX_SAMPLES
+from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
 Names = Annotated[list[str], BeforeValidator(listed)]
@@ -30,6 +32,14 @@ Names = Annotated[list[str], BeforeValidator(listed)]
 class Budget(NamedTuple):
     amount: float
     in_core_seconds: bool
+
+    def amount_for(self, problem: Problem) -> float:
+        if self.in_core_seconds and (declared := [model.name for model in problem.models if model.cost]):
+            raise InputError(
+                f"The budget is a time, but model {declared[0]!r} declares a cost, whose unit is unknown. "
+                "Give the budget as a number in that unit, or leave the costs out to have them measured."
+            )
+        return self.amount
 
 
 def parse_budget(given: Any) -> Budget:
@@ -81,6 +91,11 @@ class RunSettings(Section):
     retries: Annotated[int, Field(ge=0, le=100)] = 1
     verify: bool = True
 
+    @property
+    def drops_failures(self) -> bool:
+        """Whether a failed evaluation is a row of NaN, and not the end."""
+        return True
+
 
 class Settings(RunSettings):
     """See docs/campaign-file.md for each option."""
@@ -88,7 +103,7 @@ class Settings(RunSettings):
     budget: Annotated[Budget, BeforeValidator(parse_budget)] | None = None
     tolerance: ToleranceField | None = None
     mse: PositiveFloat | None = None
-    method: Literal["mlblue", "acv-is", "mfmc", "mfmc-gruber", "mlmc", "mc"] = "mlblue"
+    method: Literal[tuple(METHODS)] = "mlblue"  # type: ignore[valid-type]
     pilot: Annotated[PilotSettings, BeforeValidator(_pilot)] = PilotSettings()
     rounds: Annotated[int, Field(ge=1, le=20)] | None = None
     unbiased: bool = False
@@ -105,7 +120,7 @@ class Settings(RunSettings):
     chain: Names | None = None
 
     @model_validator(mode="after")
-    def _one_goal(self) -> Self:
+    def _consistent(self) -> Self:
         given = [key for key in ("budget", "tolerance", "mse") if getattr(self, key) is not None]
         if not given:
             raise InputError("Give a `budget` or a `tolerance`.")
@@ -113,7 +128,24 @@ class Settings(RunSettings):
             raise InputError(f"Give either `{given[0]}` or `{given[1]}`, not both.")
         if self.unbiased and (self.rounds or 1) > 1:
             raise InputError("An `unbiased` campaign has one round. Leave `rounds` out.")
+        method = METHODS[self.method]
+        if self.tolerance and self.tolerance.outputs and self.targets:
+            raise InputError("A table of tolerances names the targets already. Leave `targets` out.")
+        if self.budget is None and (self.output_weights or self.objective != "relative"):
+            raise InputError(
+                "`objective` and `output_weights` go with a budget. Give a tolerance per output instead."
+            )
+        if self.chain is not None and not method.has_chain:
+            raise InputError(f"A `chain` is for MFMC and MLMC, not {method.name}. List the `models` instead.")
+        if method.one_round and (self.budget is None or self.max_samples):
+            raise InputError(
+                f"{method.name} takes a budget, and neither a tolerance nor caps. Use mfmc for those."
+            )
         return self
+
+    @property
+    def drops_failures(self) -> bool:
+        return self.on_failure == "drop"
 
     def quantity_names(self) -> list[str]:
         named = self.tolerance.outputs if self.tolerance else ()
@@ -122,8 +154,7 @@ class Settings(RunSettings):
     def goal(self) -> dict[str, Any]:
         """All that decides which samples are wanted, as JSON."""
         goal = self.model_dump(mode="json", exclude={*RunSettings.model_fields, "on_failure"}, fallback=repr)
-        if isinstance(
-            self.pilot.statistics, Path
-        ):  # the rest of the path depends on where the command is given
+        # The rest of a path depends on where the command is given.
+        if isinstance(self.pilot.statistics, Path):
             goal["pilot"]["statistics"] = self.pilot.statistics.name
         return goal

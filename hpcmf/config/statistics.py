@@ -4,7 +4,7 @@ import logging
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -178,3 +178,17 @@ def load_ensemble(statistics: Statistics, costs: Mapping[str, float] | None = No
     from hpcmf.store.reading import stored_statistics  # loads HDF5
 
     return ensemble_from(stored_statistics(statistics), costs)
+
+
+def known_ensemble(source: Path | dict[str, Any], names: Sequence[str]) -> Ensemble:
+    """Costs always come from the models, so the statistics need none."""
+    if isinstance(source, Path) and not source.is_dir():
+        try:
+            return read_ensemble(source, dict.fromkeys(names, 1.0))
+        except InputError:  # the file may name only some of the models, or none
+            return read_ensemble(source)
+    from hpcmf.store.reading import stored_statistics  # loads HDF5
+
+    statistics = dict(stored_statistics(source) if isinstance(source, Path) else source)
+    models = statistics.setdefault("models", names)
+    return ensemble_from(statistics | {"costs": [1.0] * len(models) if isinstance(models, Sized) else None})

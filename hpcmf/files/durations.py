@@ -53,3 +53,8 @@ def _seconds(text: str) -> float:
 
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 """The type of a `Section` field that holds seconds."""
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"

@@ -1,1 +1,1 @@
-"""Master, workers and the in-process runner. The only importer of mpi4py."""
+"""Scheduling tasks, and carrying them out on MPI workers or in process."""

@@ -1,6 +1,7 @@
 """Carrying out tasks, the same on a worker and in process: evaluating, retrying and reducing."""
 
 import time
+from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from hpcmf.parallel.compile_cache import guarded_compile_cache, petsc_on_its_own
 from hpcmf.parallel.signals import STOP, Cancelled, TimedOut, Watchdog, listen
 from hpcmf.statistics.moments import whole_blocks
 from hpcmf.statistics.quantities import Features
-from hpcmf.tasks import Batch, Failure, Outcome, Policy, Tag, Task
+from hpcmf.tasks import Batch, Failure, Outcome, Policy, Shared, Task
 
 # Failures beyond this many in a batch are kept as rows of NaN alone; their addresses still replay them.
 DETAILED_FAILURES = 10
@@ -113,13 +114,11 @@ class Evaluator:
         # After one large block is freed, glibc keeps smaller ones, and batches stop paying for page faults.
         np.empty(2**21)
 
-    def learn(self, tag: Tag, message: Any) -> None:
-        """Take in what the master tells all workers."""
-        if tag == Tag.FEATURES:
-            self.features = message
-        else:
-            function: Any = self.problem.models[message[0]].function
-            function.adopt(message[1])
+    def adopt(self, shared: Shared) -> None:
+        self.features = shared.features
+        for model, fit in shared.fits.items():
+            function: Any = self.problem.models[model].function
+            function.adopt(fit)
 
     def run(self, task: Task) -> Outcome:
         outcome, doing = Outcome(), "Drawing the inputs"
@@ -213,3 +212,27 @@ class Evaluator:
         ):
             values = [batch.values for batch in outcome.batches]
             outcome.blocks = whole_blocks(self.features, task.models, task.start, values)
+
+
+class LocalPool:
+    """The master's own process as the only worker. A task is carried out when its outcome is waited for."""
+
+    size, remote = 1, False
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._tasks: deque[Task] = deque()
+
+    def send(self, worker: int, task: Task) -> None:
+        self._tasks.append(task)
+
+    def receive(self, timeout: float) -> tuple[int, Outcome] | None:
+        if not timeout:
+            return None
+        return 0, self._evaluator.run(self._tasks.popleft()) if self._tasks else Outcome(cancelled=True)
+
+    def share(self, shared: Shared) -> None:
+        self._evaluator.adopt(shared)
+
+    def cancel(self) -> None:
+        self._tasks.clear()

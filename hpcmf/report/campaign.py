@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.campaign.result import Result
+from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.tables import headline, remarks, tables
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.report.batches import batch_table
@@ -26,9 +27,9 @@ PLOTTED, MOST_PLOTTED = 6, 24
 
 def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
     result = Result(stored.status, stored.directory)
-    summary, record = result.to_dict(), stored.record
-    names = record.get("quantities") or record["layout"]["outputs"]
-    plotted = _plotted(names, record.get("goal", {}), plot)
+    summary, record, state = result.to_dict(), stored.record, CampaignState.from_json(stored.state)
+    names = state.quantities or record["layout"]["outputs"]
+    plotted = _plotted(names, state.goal, plot)
     ensemble = _ensemble(stored.status.get("statistics"), plotted)
     models = [table for table in tables(summary) if table[0][0] == "model"]
     estimates: list[Part] = [table for table in tables(summary) if table not in models]
@@ -60,8 +61,8 @@ def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
             *models,
             *([[["group", "samples"], *groups]] if groups else []),
         ],
-        "Convergence": convergence(stored, batches, plotted, cost_label),
-        "Cost against error": front(ensemble, record, result, cost_label),
+        "Convergence": convergence(stored, state, batches, plotted, cost_label),
+        "Cost against error": front(ensemble, state, result, cost_label),
         "Worker utilisation": utilisation(record, batches),
         "Versions": versions(record),
     }

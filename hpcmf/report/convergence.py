@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.arrays import Floats
+from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import HpcmfError
 from hpcmf.report.canvas import BLUE, GREY, colour, label, legend_below, logarithmic, new_plot
 from hpcmf.report.parts import Notice, Part, Plot
@@ -16,15 +17,17 @@ from hpcmf.store.reading import Stored
 Points = Sequence[Mapping[str, Any]]
 
 
-def convergence(stored: Stored, batches: np.ndarray, plotted: Sequence[str], cost_label: str) -> list[Part]:
+def convergence(
+    stored: Stored, state: CampaignState, batches: np.ndarray, plotted: Sequence[str], cost_label: str
+) -> list[Part]:
     status = stored.status
     if not status.get("mean") or not status["cost"]:
         return []
-    points = [point for point in stored.record.get("history", ()) if 0 < point["cost"] < status["cost"]]
+    points = [point for point in state.history if 0 < point["cost"] < status["cost"]]
     source: Part = "The points are the estimates after each round, and now."
-    if "estimator" in stored.record and is_small(stored, batches):
+    if state.estimator and is_small(state, batches):
         try:
-            points = prefix_estimates(stored)
+            points = prefix_estimates(stored, state)
             source = (
                 "Each earlier point is estimated again from the pilot and a leading share of every group's "
                 "samples. The points share samples, so their errors are not independent."

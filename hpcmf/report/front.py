@@ -1,14 +1,12 @@
 """The error that each method would reach at each cost."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.result import figure as figure_text
 from hpcmf.arrays import Floats
 from hpcmf.campaign.result import Result
+from hpcmf.campaign.state import CampaignState
 from hpcmf.report.canvas import COLOURS, GREY, INK, label, legend_below, logarithmic, new_plot
 from hpcmf.report.front_curves import curves_of, requests_of
 from hpcmf.report.parts import Part, Plot
@@ -19,13 +17,11 @@ INKS = {"mc": GREY, "mlmc": COLOURS[3], "mfmc": COLOURS[2], "acv-is": COLOURS[1]
 BEYOND = 10
 
 
-def front(
-    ensemble: Ensemble | None, record: Mapping[str, Any], result: Result, cost_label: str
-) -> list[Part]:
+def front(ensemble: Ensemble | None, state: CampaignState, result: Result, cost_label: str) -> list[Part]:
     if ensemble is None or len(ensemble.models) == 1:
         return []
     budget = BEYOND * max(result.cost, float(ensemble.costs.sum()))
-    requests = requests_of(ensemble, record, budget)
+    requests = requests_of(ensemble, state, budget)
     curves, refusals = curves_of(ensemble, requests)
     if not curves:
         return []

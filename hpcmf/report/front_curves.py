@@ -1,19 +1,19 @@
 """Allocations by each method over a range of costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.methods import METHODS as traits
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.survey import pareto_front
 from hpcmf.arrays import Floats
 from hpcmf.campaign.pilot import supported_group_size
+from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_SAMPLES
-from hpcmf.report.provenance import pilot_size
 
 METHODS = ("mc", "mlmc", "mfmc", "acv-is", "mlblue")
 POINTS = 8
@@ -21,9 +21,9 @@ POINTS = 8
 LARGE, FEWER_POINTS = 100, 4
 
 
-def requests_of(ensemble: Ensemble, record: Mapping[str, Any], budget: float) -> list[Request]:
+def requests_of(ensemble: Ensemble, state: CampaignState, budget: float) -> list[Request]:
     """One for each method, under the campaign's own restrictions."""
-    goal, models = record["goal"], set(ensemble.models)
+    goal, models = state.goal, set(ensemble.models)
     common = Request(
         budget=budget,
         max_group_size=goal["max_group_size"],
@@ -32,9 +32,9 @@ def requests_of(ensemble: Ensemble, record: Mapping[str, Any], budget: float) ->
         quick=True,
     )
     groups = goal["groups"] and [group for group in goal["groups"] if models.issuperset(group)]
-    supported = None if groups else supported_group_size(len(models), pilot_size(record) or MAX_SAMPLES)
+    supported = None if groups else supported_group_size(len(models), state.planned_pilot or MAX_SAMPLES)
     blue = replace(common, groups=groups, max_group_size=common.max_group_size or supported)
-    return [replace(blue if method == "mlblue" else common, method=method) for method in METHODS]
+    return [replace(blue if traits[method].free_groups else common, method=method) for method in METHODS]
 
 
 def curves_of(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hpcmf.campaign.ledger import is_sampled
-from hpcmf.campaign.recount import recount
+from hpcmf.campaign.recount import estimator_of, recount
+from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import Purpose, group_of, purpose_of
-from hpcmf.report.provenance import pilot_size
 from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
 
@@ -29,15 +29,15 @@ class _Leading(Archive):
         return [(0, count)] if (count := self._counts.get(stream)) else []
 
 
-def is_small(stored: Stored, table: np.ndarray) -> bool:
-    covariances = len(stored.record["quantities"]) * len(stored.record["estimator"]["active"]) ** 2
+def is_small(state: CampaignState, table: np.ndarray) -> bool:
+    covariances = len(state.quantities) * len(estimator_of(state).active) ** 2
     return (
         sizes(table).sum() <= MOST_NUMBERS and len(table) <= MOST_BATCHES and covariances <= MOST_COVARIANCES
     )
 
 
-def prefix_estimates(stored: Stored) -> list[dict[str, Any]]:
-    """In the form of the record's `history`, at costs in geometric steps short of the whole.
+def prefix_estimates(stored: Stored, state: CampaignState) -> list[dict[str, Any]]:
+    """In the form of the state's `history`, at costs in geometric steps short of the whole.
 
     The pilot stays whole, every other group keeps one share of its samples, and the weights are fitted anew.
     """
@@ -48,7 +48,7 @@ def prefix_estimates(stored: Stored) -> list[dict[str, Any]]:
         streams = list(filter(is_sampled, archive.streams()))
         whole = np.array([archive.complete(stream, group_of(stream)) for stream in streams])
         prices = np.array([each[list(group_of(stream))].sum() for stream in streams])
-        least = np.minimum(whole, _always_kept(dict(zip(streams, whole, strict=True)), record))
+        least = np.minimum(whole, _always_kept(dict(zip(streams, whole, strict=True)), state))
         # Training and incomplete samples. A running job may have stored more than its status counts.
         overhead = max(status["cost"] - whole @ prices, 0)
         first = max(overhead + least @ prices, status["cost"] / 1000)
@@ -59,20 +59,20 @@ def prefix_estimates(stored: Stored) -> list[dict[str, Any]]:
             if cost >= status["cost"] or (points and cost <= points[-1]["cost"]):
                 continue
             leading = _Leading(archive, dict(zip(streams, counts.tolist(), strict=True)))
-            analysis = recount(record, status, leading, record["quantities"])
+            analysis = recount(stored, status, leading, state.quantities)
             if analysis is not None and analysis.has_estimate:
                 points.append(_point(cost, analysis.estimates()))
     return points
 
 
-def _always_kept(counts: Mapping[int, int], record: Mapping[str, Any]) -> list[int]:
+def _always_kept(counts: Mapping[int, int], state: CampaignState) -> list[int]:
     """The pilot, which is a stream apart or the start of the reference model's largest group."""
-    reference = record["estimator"]["active"][0]
+    reference = estimator_of(state).active[0]
     kept = {stream: count for stream, count in counts.items() if purpose_of(stream) == Purpose.PILOT}
     if holding := [s for s, count in counts.items() if count and s not in kept and reference in group_of(s)]:
-        size = None if kept else pilot_size(record)
+        size = None if kept else state.planned_pilot
         kept[max(holding, key=int.bit_count)] = size or FEWEST_SAMPLES
-    anchor, count = record.get("anchor") or (None, 0)
+    anchor, count = state.anchor or (None, 0)
     return [max(kept.get(stream, 0), count * (stream == anchor)) for stream in counts]
 
 

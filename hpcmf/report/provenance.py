@@ -11,10 +11,6 @@ def title_of(stored: Stored) -> str:
     return stored.directory.resolve().name
 
 
-def pilot_size(record: Mapping[str, Any]) -> int | None:
-    return record["goal"]["pilot"]["samples"] or record.get("pilot_size")
-
-
 def versions(record: Mapping[str, Any]) -> list[Part]:
     software = [["software", "version"], *([name, version] for name, version in record["versions"].items())]
     declared = zip(record["models"], record["model_versions"], strict=True)

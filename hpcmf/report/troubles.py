@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpcmf.campaign.accounts import FAILURES_LISTED
+from hpcmf.campaign.status import FAILURES_LISTED
 from hpcmf.report.parts import Failure, Notice, Part, counted
 
 WARNINGS_SHOWN = 8

@@ -14,6 +14,7 @@ from hpcmf.store.atomic import UNFINISHED, cannot_write, sync_directory, write_j
 from hpcmf.store.claim import Claim
 from hpcmf.store.committer import Committer
 from hpcmf.store.reading import read_document
+from hpcmf.store.records import split
 from hpcmf.store.segment import (
     FORMAT_VERSION,
     MAX_FAILURE_RECORDS,
@@ -22,14 +23,15 @@ from hpcmf.store.segment import (
     add_views,
     write_archive,
 )
-from hpcmf.tasks import Batch, Failure
+from hpcmf.tasks import Outcome
 
 
 class DirectoryStore:
-    """Nothing that a reader sees changes until `save_record` is first called.
+    """Nothing that a reader sees changes until something is saved.
 
     Attributes:
-        record: what defines the campaign, and its plans; empty for a new one.
+        record: what defines the campaign; empty for a new one.
+        state: the study's, as last saved.
         earlier: the samples of earlier jobs.
         final: the status of a campaign that is finished and intact.
     """
@@ -70,7 +72,7 @@ class DirectoryStore:
             raise InputError(
                 f"{self.directory} has a {paths.STATUS} but no campaign. Choose another directory."
             )
-        self.record: dict[str, Any] = record or {}
+        self.record, self.state = split(record or {})
         (self.directory / paths.SEGMENTS).mkdir(exist_ok=True)
         for folder in (self.directory, self.directory / paths.SEGMENTS):
             for leftover in folder.glob(f".*{UNFINISHED}"):
@@ -81,38 +83,39 @@ class DirectoryStore:
         if notes:
             self.final, self.record["damage"] = None, self.record.get("damage", []) + notes
             if record is not None:
-                self.save_record()
+                self.save(self.state)
 
-    def save_record(self) -> None:
+    def save(self, state: dict[str, Any]) -> None:
+        """The samples go first, so that a kill cannot leave a state that speaks of samples not stored."""
+        if self._committer is not None:
+            self._committer.commit()
         self._claim.confirm()
-        self.final, self.record["format_version"] = None, FORMAT_VERSION
-        write_json(self.directory / paths.RECORD, self.record)
+        self.final, self.state, self.record["format_version"] = None, state, FORMAT_VERSION
+        write_json(self.directory / paths.RECORD, {**self.record, **state})
 
-    def add(self, batch: Batch) -> None:
-        self._failures += len(batch.failures)
-        self._writer().add(batch, batch.failures if self._failures <= MAX_FAILURE_RECORDS else ())
-
-    def add_failure(self, failure: Failure) -> None:
-        self._writer().add(None, (failure,))
+    def add(self, outcome: Outcome) -> None:
+        """It is written in the background, where an earlier error may have been waiting to be raised."""
+        writer = self._writer()
+        for batch in outcome.batches:
+            self._failures += len(batch.failures)
+            writer.add(batch, batch.failures if self._failures <= MAX_FAILURE_RECORDS else ())
+        if outcome.failure is not None:
+            writer.add(None, (outcome.failure,))
+        writer.check()
 
     def publish(self, status: dict[str, Any]) -> None:
         self._writer().publish(status)
 
-    def check(self) -> None:
-        if self._committer is not None:
-            self._committer.check()
+    def samples(self) -> Path:
+        return self.directory
 
-    def commit(self) -> None:
-        if self._committer is not None:
-            self._committer.commit()
-
-    def finish(self, status: dict[str, Any]) -> None:
+    def finish(self, state: dict[str, Any], status: dict[str, Any]) -> None:
         """Replace everything by one self-contained file."""
         self._stop_writing()
         self._claim.confirm()
         self.earlier.close()
         self.record["format_version"] = FORMAT_VERSION
-        documents = {"campaign": self.record, "status": status}
+        documents = {"campaign": {**self.record, **state}, "status": status}
         try:
             with Archive([Segment(path) for path in paths.sample_files(self.directory)]) as everything:
                 views = partial(add_views, record=self.record, status=status)
@@ -145,7 +148,7 @@ class DirectoryStore:
 
     def _writer(self) -> Committer:
         if self._committer is None:
-            self.save_record()
+            self.save(self.state)
             self._committer = Committer(self.directory, self._claim.confirm)
         return self._committer
 

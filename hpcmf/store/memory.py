@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcmf.store.archive import Archive, numbers_of, sizes, table_of
-from hpcmf.tasks import Batch, Failure
+from hpcmf.store.records import Record
+from hpcmf.tasks import Batch, Outcome
 
 NUMBERS_PER_SERIES = 2**17
 
@@ -26,7 +27,8 @@ class _InMemory:
 class KeptSamples(NamedTuple):
     """Reads like a campaign on disk."""
 
-    record: dict[str, Any]
+    record: Record
+    state: dict[str, Any]
     batches: list[Batch]
 
     def archive(self) -> Archive:
@@ -37,16 +39,25 @@ class MemoryStore:
     directory = None
     final = None
 
-    def __init__(self) -> None:
-        self.record: dict[str, Any] = {}
-        self.earlier = Archive()
-        self.batches: list[Batch] = []
+    def __init__(self, record: Record) -> None:
+        self.record, self.earlier = record, Archive()
+        self.state: dict[str, Any] = {}
+        self._batches: list[Batch] = []
 
-    def add(self, batch: Batch) -> None:
-        if (room := max(NUMBERS_PER_SERIES // batch.values.shape[1], 32) - batch.start) > 0:
-            self.batches.append(Batch(batch.stream, batch.model, batch.start, batch.values[:room].copy()))
+    def add(self, outcome: Outcome) -> None:
+        for batch in outcome.batches:
+            if (room := max(NUMBERS_PER_SERIES // batch.values.shape[1], 32) - batch.start) > 0:
+                self._batches.append(
+                    Batch(batch.stream, batch.model, batch.start, batch.values[:room].copy())
+                )
 
-    def _nothing_to_write(self, *content: dict[str, Any] | Failure) -> None:
+    def save(self, state: dict[str, Any], status: dict[str, Any] | None = None) -> None:
+        self.state = state
+
+    def samples(self) -> KeptSamples:
+        return KeptSamples(self.record, self.state, self._batches)
+
+    def _nothing_to_write(self, *status: dict[str, Any]) -> None:
         pass
 
-    save_record = add_failure = publish = check = commit = finish = close = _nothing_to_write
+    finish, publish, close = save, _nothing_to_write, _nothing_to_write

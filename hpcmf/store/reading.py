@@ -12,7 +12,7 @@ from hpcmf.errors import HpcmfError, InputError
 from hpcmf.store import paths
 from hpcmf.store.archive import Archive
 from hpcmf.store.claim import is_claimed
-from hpcmf.store.records import decoded
+from hpcmf.store.records import split
 from hpcmf.store.segment import Damaged, Segment, check_version
 
 Directory = str | os.PathLike[str]
@@ -23,25 +23,24 @@ class Stored:
     """A campaign or a design on disk.
 
     Attributes:
-        record: what defines it, and the plans made so far.
+        record: what defines it.
+        state: the study's, as JSON.
         status: the estimates and progress last published; empty before the first.
     """
 
     def __init__(self, directory: Directory) -> None:
         self.directory = Path(directory).expanduser()
-        self.record, self.status = _steadily(self._documents)
+        document, self.status = _steadily(self._documents)
         if self.status.get("state") == "running" and not is_claimed(self.directory):
             # The job may have ended in good order since the first look.
-            self.record, self.status = _steadily(self._documents)
+            document, self.status = _steadily(self._documents)
             if self.status.get("state") == "running":
                 self.status["state"] = "stopped"
+        self.record, self.state = split(document)
 
     @property
     def kind(self) -> str:
         return self.record["kind"]
-
-    def recall(self, key: str, default: Any = None) -> Any:
-        return decoded(self.record.get(key, default))
 
     def archive(self, verify: slice = slice(None)) -> Archive:
         """The samples; close it after use. `verify` says which of each file's batches to check for damage."""

@@ -24,7 +24,7 @@ from hpcmf.store.paths import RESULTS
 
 # Details are kept of this many failures. Later ones are rows of NaN, which their addresses can replay.
 MAX_FAILURE_RECORDS = 10_000
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 WRITE_NUMBERS = 2**15
 
 

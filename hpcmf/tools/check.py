@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_info
 
 from hpcmf import __version__
 from hpcmf.arrays import Floats
-from hpcmf.campaign.identity import identity_of, refuse_changes
-from hpcmf.campaign.spot_checks import TOLERANCE
 from hpcmf.config.file import CampaignFile
+from hpcmf.driver.identity import identity_of, refuse_changes
 from hpcmf.errors import HpcmfError, ModelError, Stopped
+from hpcmf.limits import REPEATABILITY
 from hpcmf.models.addresses import Purpose, stream_of
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
@@ -192,7 +192,7 @@ def judge_values(model: Model, columns: list[str], trial: Trial, findings: Findi
     elif not change.any():
         findings.warnings.append(f"{name} gave the same values on two samples. Do the inputs reach it?")
     # Two samples may lie close by chance, so the spread is taken as at least a hundredth of the size.
-    allowed = TOLERANCE * np.maximum(change, np.abs(first) / 100) + 1e-12 * np.abs(first).max()
+    allowed = REPEATABILITY * np.maximum(change, np.abs(first) / 100) + 1e-12 * np.abs(first).max()
 
     def difference(repeats: list[Floats]) -> str | None:
         for repeat in repeats:

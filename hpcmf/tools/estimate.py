@@ -4,16 +4,18 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from hpcmf.campaign.distribution import quantile
-from hpcmf.campaign.recount import recount
+from hpcmf.campaign.quantiles import quantile
+from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.result import Result
-from hpcmf.campaign.summary import estimates_of, plain
+from hpcmf.campaign.state import CampaignState
+from hpcmf.campaign.status import estimates_of
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
 from hpcmf.parallel.collectives import together
 from hpcmf.statistics.quantities import quantities_of
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored
+from hpcmf.store.records import plain
 
 
 def estimate(
@@ -24,20 +26,20 @@ def estimate(
     record, status = stored.record, stored.status
     with archive:
         # The campaign's own quantities keep its own estimator, which may rest on known statistics.
-        own = record["quantities"]
+        own = CampaignState.from_json(stored.state).quantities
         added = [name for name in quantities if name not in own]
-        analyses = [recount(record, status, archive, names, comm) for names in (own, added) if names]
+        analyses = [recount(stored, status, archive, names, comm) for names in (own, added) if names]
     if analyses[0] is None:
         return None
-    (summary, doubts), *more = (
+    (summary, caveats), *more = (
         estimates_of(each, record["models"], status.get("cost", 0)) for each in analyses
     )
     for extra, warnings in more:
         for key in ("mean", "stderr", "dof", "saving"):
             summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
-        doubts += [warning for warning in warnings if any(repr(name) in warning for name in added)]
+        caveats += [warning for warning in warnings if any(repr(name) in warning for name in added)]
     standing = [warning for warning in status.get("warnings", ()) if warning not in status.get("doubts", ())]
-    status = plain(status | summary | {"warnings": standing + doubts})
+    status = plain(status | summary | {"warnings": standing + caveats})
     scalars = [name for name in record["layout"]["outputs"] if name not in record["layout"]["inner_products"]]
     points = [
         {"output": output, "probability": p, **quantile(stored.directory, status, output, p, 0.95)._asdict()}
@@ -53,7 +55,6 @@ def _opened(
     stored = Stored(directory)
     if stored.kind != "campaign":
         raise InputError(f"{directory} holds a {stored.kind}. `hpcmf status` shows its estimates.")
-    if "estimator" not in stored.record:
-        raise InputError("The campaign has not finished its pilot, so there is nothing to estimate from yet.")
+    estimator_of(CampaignState.from_json(stored.state))
     quantities_of(Layout.from_dict(stored.record["layout"]), quantities)
     return stored, stored.archive(slice(None) if comm is None else slice(comm.rank, None, comm.size))

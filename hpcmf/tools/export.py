@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcmf.campaign.identity import refuse_changes
+from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses, purpose_of
 from hpcmf.models.inputs import Inputs

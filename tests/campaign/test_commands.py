@@ -14,7 +14,7 @@ from invoking import hpcmf as command
 from scipy import stats
 
 import hpcmf
-from hpcmf.campaign.progress import Progress
+from hpcmf.driver.progress import Progress
 from hpcmf.config.file import read_campaign
 
 MODELS = """

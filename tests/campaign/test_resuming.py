@@ -153,7 +153,7 @@ def test_a_newer_format_is_refused(tmp_path, finished):
     else:
         interrupted(tmp_path)
         record = tmp_path / "campaign.json"
-        record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 2}))
+        record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 3}))
     for attempt in (hpcmf.load, lambda directory: hpcmf.run(toy.problem(), directory, **GOAL)):
         with pytest.raises(hpcmf.InputError, match="format version 2.*upgrade hpcmf"):
             attempt(tmp_path)

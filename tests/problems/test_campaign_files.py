@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hpcmf.campaign.brief import brief_of
+from hpcmf.campaign.definition import define
 from hpcmf.config.file import read_campaign
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
@@ -14,5 +14,5 @@ PAIRED = ("cylinders", "elliptic", "neuron")
 @pytest.mark.parametrize("name", ["diffusion", *PAIRED, *(f"{name}_paper" for name in PAIRED)])
 def test_settings_suit_the_problem_and_cluster_files_ask_for_ranks(name):
     campaign = read_campaign(DRIVERS / f"{name}.toml")
-    brief_of(campaign.problem(), campaign.settings)
+    define(campaign.problem(), campaign.settings)
     assert (campaign.slurm.tasks is not None) == name.endswith("_paper")

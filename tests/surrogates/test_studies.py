@@ -9,7 +9,7 @@ import pytest
 from scipy.special import roots_legendre
 
 import hpcmf
-from hpcmf.campaign.brief import brief_of
+from hpcmf.campaign.definition import define
 from hpcmf.config.file import read_campaign
 from hpcmf.problems import burgers, cylinders, short_column
 
@@ -31,7 +31,7 @@ def moments(problem):
 )
 def test_a_campaign_file_fits_its_problem(name, models):
     file = read_campaign(DRIVERS / f"{name}.toml")
-    assert len(brief_of(file.problem(), file.settings).usable) == models
+    assert len(define(file.problem(), file.settings).usable) == models
 
 
 @pytest.mark.parametrize("method", ["mfmc", "mlblue"])

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hpcmf.allocation.methods import METHODS
-from hpcmf.campaign.costs import amount_of
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
@@ -15,7 +14,7 @@ from hpcmf.statistics.rates import sort_levels
 
 
 @dataclass(frozen=True)
-class Brief:
+class Campaign:
     """Models are indices into the problem's.
 
     Attributes:
@@ -35,26 +34,14 @@ class Brief:
     extrapolated: tuple[int, ...]
 
 
-def brief_of(problem: Problem, settings: Settings) -> Brief:
-    if not isinstance(problem, Problem):
-        raise InputError(f"The problem is a {type(problem).__name__}. Give an hpcmf.Problem.")
+def define(problem: Problem, settings: Settings) -> Campaign:
     quantities = quantities_of(problem.layout, settings.quantity_names())
     if len(quantities) > MAX_OUTPUTS:
         raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
     targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
     if settings.tolerance and settings.tolerance.outputs:
-        if settings.targets:
-            raise InputError("A table of tolerances names the targets already. Leave `targets` out.")
         targets = settings.tolerance.outputs
-    if settings.budget is None and (settings.output_weights or settings.objective != "relative"):
-        raise InputError(
-            "`objective` and `output_weights` go with a budget. Give a tolerance per output instead."
-        )
-    if settings.chain is not None and not METHODS[settings.method].has_chain:
-        raise InputError(f"A `chain` is for MFMC and MLMC, not {settings.method}. List the `models` instead.")
-    if settings.method == "mfmc-gruber" and (settings.budget is None or settings.max_samples):
-        raise InputError("mfmc-gruber takes a budget, and neither a tolerance nor caps. Use mfmc for those.")
-    budget = None if settings.budget is None else amount_of(settings.budget, problem)
+    budget = None if settings.budget is None else settings.budget.amount_for(problem)
     if budget is not None and budget > MAX_SAMPLES * (problem.models[0].cost or budget):
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
     caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
@@ -68,10 +55,10 @@ def brief_of(problem: Problem, settings: Settings) -> Brief:
             f"the cost of {problem.model_names[0]!r}."
         )
     extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
-    brief = Brief(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
+    campaign = Campaign(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
     if extrapolated or settings.mse is not None:
-        _check_hierarchy(brief)
-    return brief
+        _check_hierarchy(campaign)
+    return campaign
 
 
 def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tuple[int, ...]:
@@ -86,29 +73,29 @@ def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tu
             f"The restrictions rule out the high-fidelity model, {problem.model_names[0]!r}. Allow it, or "
             "make another model the first."
         )
-    return (0,) if settings.method == "mc" and settings.mse is None else tuple(sorted(usable))
+    return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
 
 
-def _check_hierarchy(brief: Brief) -> None:
-    problem, settings = brief.problem, brief.settings
+def _check_hierarchy(campaign: Campaign) -> None:
+    problem, settings = campaign.problem, campaign.settings
     option = "`mse`" if settings.mse is not None else "`extrapolate`"
-    order = sort_levels(fidelities_of(problem, brief.usable, option))[1]
-    levels = [brief.usable[position] for position in order]
+    order = sort_levels(fidelities_of(problem, campaign.usable, option))[1]
+    levels = [campaign.usable[position] for position in order]
     refusals = {
         "the first model to be the finest": levels[0] != 0,
         "outputs that are not fields": bool(problem.fields),
         "every model to give every output": any(
             set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
         ),
-        "no `max_samples` but 0": settings.mse is not None and any(brief.caps.values()),
-        "models that can all be coupled": bool(brief.uncoupled),
-        "no other `quantities` than the means": len(brief.quantities) > len(problem.outputs),
+        "no `max_samples` but 0": settings.mse is not None and any(campaign.caps.values()),
+        "models that can all be coupled": bool(campaign.uncoupled),
+        "no other `quantities` than the means": len(campaign.quantities) > len(problem.outputs),
         "a pilot of every level": settings.mse is not None
-        and bool(brief.extrapolated or settings.pilot.statistics),
-        "to name the finest models and leave three others": bool(brief.extrapolated)
+        and bool(campaign.extrapolated or settings.pilot.statistics),
+        "to name the finest models and leave three others": bool(campaign.extrapolated)
         and (
-            set(brief.extrapolated) != set(levels[: len(brief.extrapolated)])
-            or len(levels) < len(brief.extrapolated) + 3
+            set(campaign.extrapolated) != set(levels[: len(campaign.extrapolated)])
+            or len(levels) < len(campaign.extrapolated) + 3
         ),
     }
     for need, refused in refusals.items():

@@ -11,7 +11,8 @@ from scipy.optimize import isotonic_regression
 
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import is_sampled
-from hpcmf.campaign.recount import recount
+from hpcmf.campaign.recount import estimator_of, recount
+from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.estimates import Estimate, student_factor
@@ -20,6 +21,7 @@ from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
 
+# Points in each grid, cells across the interval, and enough zooms to reach round-off at a jump.
 GRID, RESOLUTION, MOST_ZOOMS = 9, 6, 16
 log = logging.getLogger("hpcmf")
 
@@ -35,7 +37,7 @@ def cdf(
 ) -> Point:
     source = _source(samples)
     with source.archive() as archive:
-        (estimate,) = _below(source.record, status, archive, output, [float(value)])
+        (estimate,) = _below(source, status, archive, output, [float(value)])
     probability = min(max(float(estimate.value), 0.0), 1.0)
     reach = float(student_factor(level, estimate.dof)) * estimate.stderr
     return Point(probability, estimate.stderr, (max(probability - reach, 0.0), min(probability + reach, 1.0)))
@@ -53,14 +55,14 @@ def quantile(
         raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.99.")
     source = _source(samples)
     with source.archive() as archive:
-        seen = _reference_values(source.record, archive, output)
+        seen = _reference_values(source, archive, output)
         # The grid reaches beyond the reference model's values, since its surrogates may have seen further.
         beyond = float(np.ptp(seen)) or max(abs(float(seen[0])), 1.0)
         fresh = {seen.min() - beyond, *np.quantile(seen, np.linspace(0, 1, GRID)), seen.max() + beyond}
         known: dict[float, Estimate] = {}
         for _ in range(MOST_ZOOMS):
             points = [float(point) for point in fresh]
-            known |= zip(points, _below(source.record, status, archive, output, points), strict=True)
+            known |= zip(points, _below(source, status, archive, output, points), strict=True)
             grid = sorted(known)
             heights = isotonic_regression([known[point].value for point in grid]).x
             nearest = known[grid[int(np.abs(heights - probability).argmin())]]
@@ -100,24 +102,22 @@ def _source(samples: Path | KeptSamples | None) -> Stored | KeptSamples:
 
 
 def _below(
-    record: Mapping[str, Any],
+    source: Stored | KeptSamples,
     status: Mapping[str, Any],
     archive: Archive,
     output: str,
     values: Sequence[float],
 ) -> list[Estimate]:
     names = [f"P({output} <= {value!r})" for value in values]
-    analysis = recount(record, status, archive, names)
+    analysis = recount(source, status, archive, names)
     assert analysis is not None
     return [analysis.estimates()[name] for name in names]
 
 
-def _reference_values(record: Mapping[str, Any], archive: Archive, output: str) -> Floats:
+def _reference_values(source: Stored | KeptSamples, archive: Archive, output: str) -> Floats:
     """Those on the first samples of each stream."""
-    layout, reference = (
-        Layout.from_dict(record["layout"]),
-        record.get("estimator", {"active": [0]})["active"][0],
-    )
+    layout = Layout.from_dict(source.record["layout"])
+    reference = estimator_of(CampaignState.from_json(source.state)).active[0]
     quantities_of(layout, [f"sd({output})"])
     column, values = layout.columns[reference][output].start, np.empty(0)
     for stream in filter(is_sampled, archive.streams()):

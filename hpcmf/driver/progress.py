@@ -5,14 +5,11 @@ import sys
 import time
 from typing import Any
 
+from hpcmf.files.durations import clock
 from hpcmf.parallel.launch import TERMINAL_VARIABLE
 
+# Lines come ever more rarely, so that the log of a long job stays short.
 FIRST_LINE_SECONDS, LONGEST_SILENCE_SECONDS = 5.0, 300.0
-
-
-def clock(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
 class Progress:
@@ -24,12 +21,17 @@ class Progress:
         self._began = time.monotonic()
         self._next = self._began + (1.0 if self._terminal else FIRST_LINE_SECONDS) if shown else float("inf")
         self._bar: Any = None
+        self._first: tuple[float, float] | None = None
 
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
     def show(self, stage: str, share: float, seconds_left: float | None) -> None:
+        """If the seconds left are not given, they follow from the pace since the first call."""
         elapsed = time.monotonic() - self._began
+        then, share_then = self._first = self._first or (elapsed, share)
+        if seconds_left is None and share > share_then:
+            seconds_left = (1 - share) * (elapsed - then) / (share - share_then)
         times = f"{clock(elapsed)} elapsed, {'?' if seconds_left is None else clock(seconds_left)} remaining"
         if not self._terminal:
             print(f"hpcmf: {stage}, {share:.0%} done, {times}", file=sys.stderr, flush=True)

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmf.arrays import Floats
+from hpcmf.limits import REPEATABILITY
 from hpcmf.models.problem import Problem
 from hpcmf.store.archive import Archive
 from hpcmf.tasks import Task
 
 # The longest evaluation worth repeating at every restart, and when the model's code has been edited.
 ROUTINE_SECONDS, SUSPECT_SECONDS = 0.1, 60.0
-# Another machine's round-off, or an iterative solver's, stays within this share of the output's spread.
-TOLERANCE = 1e-6
 
 
 class SpotCheck(NamedTuple):
@@ -45,7 +44,7 @@ def spot_checks(problem: Problem, archive: Archive, suspects: Collection[int]) -
                 points = None if batch.points is None else batch.points[row : row + 1]
                 spread = np.nanmax(values, axis=0) - np.nanmin(values, axis=0)
                 size = np.abs(batch.values[row])
-                allowed = TOLERANCE * np.where(spread > 0, spread, size) + 1e-12 * size.max()
+                allowed = REPEATABILITY * np.where(spread > 0, spread, size) + 1e-12 * size.max()
                 task = Task(stream, (model,), batch.start + row, 1, points)
                 checks.setdefault(model, SpotCheck(task, batch.values[row], allowed))
     return checks

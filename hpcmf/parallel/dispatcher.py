@@ -1,34 +1,39 @@
-"""The master's loop: hand out tasks, take in outcomes, and wind down when told to."""
+"""Getting tasks to a pool's workers and their outcomes back. It alone cancels work."""
 
 import math
 import time
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
 
 from hpcmf.errors import HpcmfError, ModelError, Stopped
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
-from hpcmf.tasks import Failure, Outcome, Tag, Task
+from hpcmf.tasks import Failure, Outcome, Shared, Task
 
 TIME_LIMIT = "the time limit"
+# The longest wait for an outcome, so that signals and progress are seen to without a delay that shows.
 TICK_SECONDS = 0.2
-# A worker this long past its time-out counts as stuck.
+# A worker this long past its time-out counts as stuck, and not merely as slow to answer on a busy node.
 OVERDUE_SECONDS = 10.0
 
 
 class Pool(Protocol):
+    """Workers numbered from 0. Those of a `remote` pool work while the master does something else."""
+
     size: int
-    prefetch: bool
+    remote: bool
 
     def send(self, worker: int, task: Task) -> None: ...
 
     def receive(self, timeout: float) -> tuple[int, Outcome] | None: ...
 
-    def tell(self, tag: Tag, message: Any = None) -> None: ...
+    def share(self, shared: Shared) -> None: ...
+
+    def cancel(self) -> None: ...
 
 
 class Dispatcher:
-    """`next` returns what is still in flight before it raises the reason for ending."""
+    """Whatever ends the work, `receive` yields what is still in flight before it raises the reason."""
 
     def __init__(
         self,
@@ -40,55 +45,71 @@ class Dispatcher:
     ) -> None:
         self.pool, self.scheduler, self.deadline = pool, scheduler, deadline
         self._retries, self._describe = retries, describe
-        self.tick: Callable[[], None] = lambda: None
-        self.gave_up = False
         self._ending: HpcmfError | None = None
         self._cancel_at = self._give_up_at = math.inf
         self._heard = [0.0] * pool.size
         self._warm: set[tuple[int, int]] = set()
-        self._next_tick = 0.0
+        self._next_look = 0.0
 
-    def next(self, timed: bool = True, wait: bool = True) -> Outcome | None:
-        """None once nothing is left that may be started, or unless `wait` if nothing has arrived.
+    @property
+    def pending(self) -> int:
+        """How many tasks are queued or running."""
+        return self.scheduler.busy + self.scheduler.waiting
 
-        `timed` outcomes count as the campaign's work.
+    def start(self, tasks: Iterable[Task]) -> None:
+        for task in tasks:
+            self.scheduler.add(task)
+
+    def receive(self, wait: bool) -> Iterator[Outcome]:
+        """The outcomes that have arrived, or with `wait` that arrive within a moment.
+
+        Nothing more is handed out until the caller has taken an outcome in, since that changes the timings.
         """
-        while True:
+        if not self.pending:
+            return
+        scheduler, until = self.scheduler, time.monotonic() + TICK_SECONDS
+        self._hand_out()
+        while scheduler.busy and (arrival := self.pool.receive(TICK_SECONDS if wait else 0)):
+            yield self._taken_in(*arrival)
             self._hand_out()
-            if not self.scheduler.busy or time.monotonic() > self._give_up_at:
-                self._conclude()
-                return None
-            if time.monotonic() > self._next_tick:
-                self._next_tick = time.monotonic() + TICK_SECONDS
-                self._look_for_stuck_workers()
-                self.tick()
-            if arrival := self.pool.receive(TICK_SECONDS if wait else 0):
-                worker, outcome = arrival
-                for batch in outcome.batches if timed else ():
-                    self.scheduler.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
-                    self._warm.add((worker, batch.model))
-                self.scheduler.finished(worker)
-                self._heard[worker] = time.monotonic()
-                if outcome.failure is not None:
-                    self._end(ModelError(self._describe(outcome.failure)), GRACE_SECONDS)
-                elif outcome.error is not None:
-                    self._end(ModelError(outcome.error), GRACE_SECONDS)
-                elif outcome.cancelled:
-                    self._end(Stopped(STOP.signal or TIME_LIMIT), GRACE_SECONDS)
-                if self.pool.prefetch:
-                    self._hand_out()
-                return outcome
-            if not wait:
-                return None
+            if time.monotonic() > until:
+                break
+            wait = False
+        if not scheduler.busy or time.monotonic() > self._give_up_at:
+            self._conclude()
+        elif until > self._next_look:
+            self._next_look = until + TICK_SECONDS
+            self._look_for_stuck_workers()
+
+    def close(self) -> None:
+        """Cancel what is still running, as after an error of the master's own, and wait for it to end."""
+        if self._give_up_at == math.inf:
+            self._ending, self._cancel_at = self._ending or Stopped(), 0.0
+            self._hand_out()
+        while self.scheduler.busy and time.monotonic() < self._give_up_at and self.pool.remote:
+            if arrival := self.pool.receive(TICK_SECONDS):
+                self.scheduler.finished(arrival[0])
+
+    def _taken_in(self, worker: int, outcome: Outcome) -> Outcome:
+        self._warm.update((worker, batch.model) for batch in outcome.batches)
+        self.scheduler.finished(worker)
+        self._heard[worker] = time.monotonic()
+        if outcome.failure is not None:
+            self._end(ModelError(self._describe(outcome.failure)), GRACE_SECONDS)
+        elif outcome.error is not None:
+            self._end(ModelError(outcome.error), GRACE_SECONDS)
+        elif outcome.cancelled:
+            self._end(Stopped(STOP.signal or TIME_LIMIT), GRACE_SECONDS)
+        return outcome
 
     def _hand_out(self) -> None:
         now = time.monotonic()
-        if STOP.signal is not None:
+        if STOP.signal is not None and self.pending:
             self._end(Stopped(STOP.signal), GRACE_SECONDS)
-        elif now > self.deadline and (self.scheduler.busy or self.scheduler.waiting()):
+        elif now > self.deadline and self.pending:
             self._end(Stopped(TIME_LIMIT), 0)
         if now >= self._cancel_at and self.scheduler.busy:
-            self.pool.tell(Tag.CANCEL)
+            self.pool.cancel()
             self._cancel_at, self._give_up_at = math.inf, now + ANSWER_SECONDS
         if self._ending is None:
             for worker, task in self.scheduler.assign(self.deadline - now):
@@ -101,7 +122,6 @@ class Dispatcher:
             self._ending, self._cancel_at = reason, time.monotonic() + grace
 
     def _conclude(self) -> None:
-        self.gave_up = self.scheduler.busy > 0
         if self._ending is None and self.scheduler.out_of_time:
             self._ending = Stopped(TIME_LIMIT)
         self.scheduler.clear()
@@ -111,7 +131,7 @@ class Dispatcher:
     def _look_for_stuck_workers(self) -> None:
         """A model that hangs in compiled code cannot be interrupted by its own process."""
         models, now = self.scheduler.problem.models, time.monotonic()
-        if not self.pool.prefetch or not any(model.timeout for model in models):
+        if not self.pool.remote or not any(model.timeout for model in models):
             return
         for worker, held in enumerate(self.scheduler.held):
             if not held or not all(models[index].timeout for index in held[0].models):

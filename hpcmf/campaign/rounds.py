@@ -1,0 +1,253 @@
+"""What the next round samples.
+
+Each round plans all that is left from everything sampled so far, and the early rounds take only part of
+their plan. So a mistake of the pilot's is found while most of the budget is still unspent.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.methods import METHODS
+from hpcmf.allocation.request import Request
+from hpcmf.allocation.result import Allocation
+from hpcmf.allocation.solve import solve
+from hpcmf.allocation.tolerance import Limit, Tolerance
+from hpcmf.arrays import Floats
+from hpcmf.campaign.accounts import Accounts
+from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.pilot import supported_group_size
+from hpcmf.campaign.priors import extrapolated_costs
+from hpcmf.campaign.state import Findings, Round
+from hpcmf.errors import InputError
+from hpcmf.models.addresses import stream_of
+
+# Each round takes twice as much as the one before, so that 4/7 of the budget is planned on the other 3/7.
+# More rounds would make workers wait more often for the slowest sample.
+ROUNDS, GROWTH = 3, 2.0
+# A round towards a tolerance costs at most this many times all before it, in case the plan is far too large.
+CAUTION = 100.0
+# As large as the automatic pilot for a tolerance.
+CONVINCING_PILOT = 20
+# Measured costs drift. So plans are for most of the budget, and a small extra round takes most of the rest.
+MEASURED_BUDGET, MEASURED_SHARE = 0.98, 0.85
+# A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
+OVERSHOOT, LARGEST_STEP = 1.02, 0.5
+
+
+class Planner:
+    """`allocation` is the latest plan for the whole campaign."""
+
+    def __init__(self, accounts: Accounts, estimator: Estimator, findings: Findings) -> None:
+        self.accounts, self.estimator, self.findings = accounts, estimator, findings
+        self.campaign, self.settings = accounts.campaign, accounts.campaign.settings
+        self.allocation: Allocation | None = None
+        single = (
+            self.settings.unbiased or findings.pilot_size is None or METHODS[self.settings.method].one_round
+        )
+        self.rounds = self.settings.rounds or (1 if single else ROUNDS)
+        self._drifting = accounts.measured and self.campaign.budget is not None
+        if self._drifting:
+            self.rounds = (self.settings.rounds or ROUNDS) + 1
+        self._analysis: tuple[object, Analysis] | None = None
+
+    @property
+    def analysis(self) -> Analysis:
+        """Of the samples in hand."""
+        ledger, estimator = self.accounts.ledger, self.estimator
+        state = estimator.chain, estimator.method, [tally.ready for tally in ledger.tallies.values()]
+        if self._analysis is None or self._analysis[0] != state:
+            costs = extrapolated_costs(self.accounts.costs(), self.campaign.problem, estimator.active)
+            self._analysis = state, Analysis(ledger, estimator, costs)
+        return self._analysis[1]
+
+    def next_round(self, stage: int) -> Round | None:
+        """None when the goal is met."""
+        if self.campaign.budget is None:
+            return self._towards_tolerance(stage)
+        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.spent()
+        if self._drifting:
+            budget = spent + MEASURED_SHARE * (budget - spent) if last else MEASURED_BUDGET * budget
+        if len(self.estimator.active) == 1:
+            return self._plain(stage, budget - spent, last)
+        return self._part_of(self._solve(self._ensemble(), budget, None), stage, self._share(stage), last)
+
+    def whole_plan(self) -> Allocation:
+        ensemble, budget = self._ensemble(), self.campaign.budget
+        return self._solve(ensemble, budget, self._limits(ensemble) if budget is None else None)
+
+    def shortfall(self) -> dict[str, float]:
+        """The standard error over the tolerance, for each target that misses it."""
+        ensemble, estimates = self._ensemble(), self.analysis.estimates()
+        limits = zip(ensemble.outputs, self._limits(ensemble).tolist(), strict=True)
+        return {
+            name: estimates[name].stderr / limit
+            for name, limit in limits
+            if estimates[name].stderr > limit > 0
+        }
+
+    def _towards_tolerance(self, stage: int) -> Round | None:
+        if self.settings.unbiased:
+            ensemble, margin = self._ensemble(), 1 + 1 / math.sqrt(self.findings.pilot_size or math.inf)
+            return self._part_of(self._solve(ensemble, None, self._limits(ensemble) / margin), stage, 1, True)
+        if stage < self.rounds:
+            allocation, spent, usual = self.whole_plan(), self.accounts.spent(), self._share(stage)
+            if stage == 0 and allocation.cost < (least := self._least_cost()):
+                allocation, usual = self._solve(self._ensemble(), least, None), 1
+            share = min(usual, CAUTION * spent / allocation.cost if spent and self.rounds > 1 else 1)
+            if part := self._part_of(allocation, stage - (share < usual), share, False):
+                return part
+        ensemble = self._ensemble()
+        limits = self._limits(ensemble)
+        # An error that cannot be measured at all is no reason to sample for ever; it gets a warning.
+        if not (cautious_errors(self.analysis, ensemble.outputs) > limits).any():
+            return None
+        try:
+            ensemble, aims = recalibrated(self.analysis, ensemble, limits)
+            allocation = self._solve(ensemble, None, aims)
+        except InputError:
+            if not self.shortfall():
+                return None  # the caps allow no safety margin, but the tolerance itself is met
+            allocation = self.whole_plan()  # which names the least tolerance, if this one is out of reach
+        # Fitted weights improve faster than the plan knows, so the high-fidelity samples at most double.
+        before = self.accounts.timings.count(self.estimator.active[0])
+        more = allocation.evaluations[ensemble.models[0]] - before
+        return self._part_of(allocation, max(stage, self.rounds), min(1, before / max(more, 1)), False)
+
+    def _least_cost(self) -> float:
+        """A tiny pilot that missed the large values would claim to meet any tolerance, so it is checked."""
+        if (self.findings.pilot_size or CONVINCING_PILOT) >= CONVINCING_PILOT or self.campaign.extrapolated:
+            return 0
+        return CONVINCING_PILOT * float(self.analysis.costs.sum())
+
+    def _solve(self, ensemble: Ensemble, budget: float | None, limits: Floats | None) -> Allocation:
+        request = self._request(budget)
+        # Only a constant output can have a limit of zero, and it has no say.
+        tolerance = (
+            None
+            if limits is None
+            else Tolerance({n: Limit(float(x) or 1.0) for n, x in zip(ensemble.outputs, limits, strict=True)})
+        )
+        self.allocation = solve(ensemble, replace(request, tolerance=tolerance, quick=self.rounds > 1))
+        self.estimator = replace(self.estimator, method=self.allocation.method, chain=self.allocation.chain)
+        return self.allocation
+
+    def _request(self, budget: float | None) -> Request:
+        """Training, failures and an unused pilot are not `taken`, so the budget and caps shrink by them."""
+        campaign, analysis, pilot_size = self.campaign, self.analysis, self.findings.pilot_size
+        settings, active = campaign.settings, list(self.estimator.active)
+        names = [campaign.problem.model_names[model] for model in active]
+        taken: Counter[tuple[str, ...]] = Counter()
+        unused, cost_taken = np.array(self.accounts.timings.evaluations()), 0.0
+        for group, count in zip(analysis.groups, analysis.counts.astype(int).tolist(), strict=True):
+            taken[tuple(names[position] for position in group)] += count
+            unused[[active[position] for position in group]] -= count
+            cost_taken += count * float(analysis.costs[list(group)].sum())
+        if budget is not None:
+            budget = max(budget - float(unused @ np.nan_to_num(self.accounts.costs())), cost_taken, 1e-300)
+        largest = settings.max_group_size
+        if (
+            largest is None
+            and pilot_size is not None
+            and METHODS[settings.method].free_groups
+            and not settings.groups
+        ):
+            largest = supported_group_size(len(names), pilot_size)
+        return Request(
+            method=settings.method,
+            budget=budget,
+            objective=settings.objective,
+            output_weights={
+                name: weight for name, weight in settings.output_weights.items() if name in campaign.targets
+            },
+            max_group_size=largest,
+            groups=settings.groups and [group for group in settings.groups if set(group) <= set(names)],
+            uncoupled=[pair for pair in settings.uncoupled if set(pair) <= set(names)],
+            max_samples={
+                name: max(campaign.caps[model] - int(unused[model]), 0)
+                for model, name in zip(active, names, strict=True)
+                if model in campaign.caps
+            },
+            taken=taken,
+            chain=settings.chain and [name for name in settings.chain if name in names],
+        )
+
+    def _ensemble(self) -> Ensemble:
+        """Of the targets alone."""
+        analysis = self.analysis
+        values: Sequence[float | Floats] = self.findings.known_values
+        if self.settings.tolerance and self.settings.tolerance.needs_means and analysis.has_estimate:
+            values = analysis.values()
+        elif analysis.has_samples:
+            values = analysis.rough_values()
+        whole = analysis.ensemble(self.campaign.problem.model_names, values)
+        rows = [whole.outputs.index(name) for name in self.campaign.targets]
+        assert whole.means is not None
+        parts = whole.costs, whole.covariance[rows], whole.means[rows]
+        return Ensemble(whole.models, tuple(self.campaign.targets), *parts)
+
+    def _limits(self, ensemble: Ensemble) -> Floats:
+        if self.settings.tolerance is not None:
+            return self.settings.tolerance.absolute(ensemble)
+        # Mean squared error = bias² + variance, of which the variance gets at least half (Giles 2008, §3).
+        assert self.findings.levels is not None and (mse := self.settings.mse) is not None
+        bias = self.findings.levels["bias"]
+        return np.array([math.sqrt(max(mse - bias[name] ** 2, mse / 2)) for name in ensemble.outputs])
+
+    def _share(self, stage: int) -> float:
+        """Of what is left."""
+        left = self.rounds - stage
+        if self._drifting and left > 1:
+            return MEASURED_SHARE * (GROWTH - 1) / (GROWTH ** (left - 1) - 1)
+        return (GROWTH - 1) / (GROWTH ** max(left, 1) - 1)
+
+    def _plain(self, stage: int, left: float, last: bool) -> Round:
+        model, accounts = self.estimator.active[0], self.accounts
+        cost, done, stream = (
+            float(accounts.costs()[model]),
+            accounts.timings.count(model),
+            stream_of((model,)),
+        )
+        affordable = math.floor(left / cost * self._share(stage) * (1 + 1e-13))
+        count = int(max(min(affordable, self.campaign.caps.get(model, math.inf) - done), 0))
+        if not count and not done:
+            raise InputError(f"One high-fidelity sample costs {cost:.6g}. Raise the budget to at least that.")
+        return Round(stage, {stream: self.accounts.ledger.reach(stream) + count}, last)
+
+    def _part_of(self, allocation: Allocation, stage: int, share: float, last: bool) -> Round | None:
+        analysis, targets = self.analysis, {}
+        for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):
+            taken = sum(n for each, n in zip(analysis.groups, analysis.counts, strict=True) if each == group)
+            if count > taken:
+                stream = stream_of(tuple(self.estimator.active[position] for position in group))
+                targets[stream] = self.accounts.ledger.reach(stream) + math.ceil(share * (count - taken))
+        return Round(stage, targets, last) if targets else None
+
+
+def cautious_errors(analysis: Analysis, names: Sequence[str]) -> Floats:
+    """A standard error with few degrees of freedom is itself uncertain, so it counts as `1 + 1 / dof` times."""
+    estimates = analysis.estimates()
+    return np.array([estimates[name].stderr * (1 + 1 / estimates[name].dof) for name in names])
+
+
+def recalibrated(analysis: Analysis, ensemble: Ensemble, limits: Floats) -> tuple[Ensemble, Floats]:
+    """Covariances and tolerances whose plan should bring the measured errors within the limits.
+
+    Error that the covariances do not predict is mostly that of weights fitted to few high-fidelity samples,
+    which no cheap sample can cure. Those groups' part of it is added to the high-fidelity model's variance.
+    """
+    estimates, measured = analysis.estimates(), cautious_errors(analysis, ensemble.outputs)
+    holding = np.array([0 in group for group in analysis.groups])
+    shares = np.array([estimates[name].shares[holding].sum() for name in ensemble.outputs])
+    unexplained = np.nan_to_num(np.maximum(measured**2 - analysis.predicted_stderr(ensemble) ** 2, 0))
+    covariance = ensemble.covariance.copy()
+    covariance[:, 0, 0] += unexplained * shares * analysis.counts[holding].sum()
+    ensemble = replace(ensemble, covariance=covariance)
+    predicted = analysis.predicted_stderr(ensemble)
+    step = np.fmax(limits / np.where(measured > 0, measured, np.nan) / OVERSHOOT, LARGEST_STEP)
+    aims = np.where(measured <= limits, np.maximum(limits, predicted), predicted * step)
+    return ensemble, np.where(aims > 0, aims, 1)

@@ -1,0 +1,137 @@
+"""A campaign's estimates, spending and forecast as JSON: what `status` shows and `results.h5` keeps."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.result import Allocation
+from hpcmf.arrays import Floats
+from hpcmf.campaign.accounts import Accounts
+from hpcmf.campaign.analysis import Analysis
+from hpcmf.models.problem import Problem
+from hpcmf.statistics.estimates import error_warnings
+from hpcmf.tasks import Failure
+
+FAILURES_LISTED = 20
+
+
+def estimates_of(
+    analysis: Analysis | None, names: Sequence[str], cost: float
+) -> tuple[dict[str, Any], list[str]]:
+    """The keys that come from the samples, and warnings about them."""
+    summary: dict[str, Any] = {key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise")} | {
+        "groups": []
+    }
+    if analysis is None or not analysis.sampled:
+        return summary, []
+    active = analysis.estimator.active
+    members = [tuple(names[active[position]] for position in group) for group in analysis.groups]
+    samples: Counter[tuple[str, ...]] = Counter()
+    for group, count in zip(members, analysis.counts, strict=True):
+        samples[group] += int(count)
+    ordered = sorted(
+        samples, key=lambda group: (names.index(group[0]), -len(group), [names.index(n) for n in group])
+    )
+    summary["groups"] = [{"models": list(group), "samples": samples[group]} for group in ordered]
+    if not analysis.has_estimate:
+        return summary, []
+    estimates, warnings = analysis.estimates(), []
+    ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
+    for index, quantity in enumerate(analysis.features.quantities):
+        name, estimate = quantity.name, estimates[quantity.name]
+        summary["mean"][name], summary["stderr"][name], summary["dof"][name] = (
+            estimate.value,
+            estimate.stderr,
+            estimate.dof,
+        )
+        if estimate.pointwise is not None:
+            summary["pointwise"][name] = estimate.pointwise
+        if ensemble is not None and estimate.stderr > 0 and cost > 0:
+            summary["saving"][name] = ensemble.variance[index] / estimate.stderr**2 * ensemble.costs[0] / cost
+        warnings += error_warnings(quantity, estimate, [f"[{', '.join(group)}]" for group in members])
+    if ensemble is not None:
+        summary["statistics"] = statistics_of(ensemble)
+    return summary, warnings
+
+
+def statistics_of(ensemble: Ensemble) -> dict[str, Any]:
+    return {key: getattr(ensemble, key) for key in ("models", "outputs", "costs", "covariance", "means")}
+
+
+def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
+    """The keys on costs and failures, and warnings about them."""
+    campaign, names = accounts.campaign, accounts.campaign.problem.model_names
+    cost, evaluations, warnings = accounts.spent(), accounts.timings.evaluations(), []
+    if campaign.budget is not None and cost > campaign.budget:
+        if cost < campaign.budget * (1 + 1e-12):
+            cost = campaign.budget
+        else:
+            warnings.append(
+                f"The samples cost {cost:.6g}, which is more than the budget of {campaign.budget:.6g}."
+            )
+    failures = list({(f.stream, f.model, f.index): f for f in accounts.failures}.values())
+    unresolved = [
+        f for f in failures if not f.dropped and not accounts.ledger.has(f.stream, f.model, f.index)
+    ]
+    if accounts.failed:
+        warnings.append(
+            f"{accounts.failed:,} evaluations failed and their samples were dropped, so the estimates are "
+            "conditional on success. Where failure depends on the inputs and differs between models, "
+            "they are biased even as that, and the error bars do not cover the bias."
+        )
+    if accounts.retried:
+        warnings.append(f"{accounts.retried:,} evaluations failed at first and succeeded when tried again.")
+    listed = [*unresolved, *(f for f in failures if f.dropped)][:FAILURES_LISTED]
+    spending = {
+        "cost": cost,
+        "cost_unit": accounts.unit,
+        "budget": campaign.budget,
+        "training_cost": accounts.training_cost(),
+        "core_seconds": accounts.timings.seconds().sum(),
+        "evaluations": dict(zip(names, evaluations, strict=True)),
+        "model_costs": dict(zip(names, accounts.costs(), strict=True)),
+        "progress": sum(evaluations),
+        "failed": accounts.failed + len(unresolved),
+        "failures": [_described(failure, campaign.problem) for failure in listed],
+    }
+    return spending, warnings
+
+
+def _described(failure: Failure, problem: Problem) -> dict[str, Any]:
+    return {
+        "model": problem.model_names[failure.model],
+        "address": failure.address,
+        "inputs": dict(zip(problem.inputs.names, failure.inputs, strict=True)),
+        "attempts": failure.attempts,
+        "message": failure.message,
+        "traceback": failure.traceback,
+    }
+
+
+def forecast(allocation: Allocation, accounts: Accounts, workers: int) -> dict[str, Any]:
+    """The allocation, with the core-hours and wall time that its new samples will take."""
+    problem, rates = accounts.campaign.problem, _rates(accounts)
+    wanted = np.array([allocation.evaluations.get(name, 0) for name in problem.model_names], dtype=int)
+    new = np.maximum(wanted - accounts.timings.evaluations(), 0)
+    seconds = float(new[new > 0] @ rates[new > 0])
+    longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
+    wall = max(seconds / workers, longest)
+    return allocation.to_dict() | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
+
+
+def progress_of(accounts: Accounts, wanted: Sequence[int], workers: int) -> tuple[float, float | None]:
+    """The share done and the seconds left, on the way to these evaluations per model."""
+    done, rates = np.array(accounts.timings.evaluations()), np.nan_to_num(_rates(accounts))
+    spent, ahead = float(done @ rates), float(np.maximum(wanted - done, 0) @ rates)
+    return (spent / (spent + ahead), ahead / workers) if spent else (0.0, None)
+
+
+def _rates(accounts: Accounts) -> Floats:
+    """Core-seconds per evaluation. A model that has not run yet is judged by its declared cost."""
+    each = accounts.costs()
+    rates = np.array([accounts.timings.rate(model) or np.nan for model in range(len(each))])
+    timed = ~np.isnan(rates)
+    return np.where(timed, rates, each * rates[timed].sum() / each[timed].sum()) if timed.any() else rates

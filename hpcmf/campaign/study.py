@@ -1,0 +1,206 @@
+"""The Monte Carlo campaign as a study: training, pilot and rounds, in that order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from hpcmf.arrays import Group
+from hpcmf.campaign.accounts import Accounts, Steps
+from hpcmf.campaign.definition import Campaign
+from hpcmf.campaign.pilot import Pilot
+from hpcmf.campaign.result import Result
+from hpcmf.campaign.rounds import Planner
+from hpcmf.campaign.state import CampaignState, Phase, Round
+from hpcmf.campaign.status import estimates_of, forecast, progress_of, spending_of, statistics_of
+from hpcmf.campaign.training import Training
+from hpcmf.errors import InputError
+from hpcmf.store.records import plain
+from hpcmf.study import Outlook, Saved
+from hpcmf.tasks import Outcome, Shared, Task
+
+# A round towards a tolerance may double the samples, so a campaign that needs more has gone wrong.
+MOST_ROUNDS = 100
+
+
+class CampaignStudy:
+    """A `Study`. It decides only when nothing is pending, so the order of outcomes cannot change the result.
+
+    With `plan_only` it is done after the pilot, and its status holds the plan.
+    """
+
+    def __init__(self, campaign: Campaign, saved: Saved, workers: int = 1, plan_only: bool = False) -> None:
+        self.campaign, self.workers, self.plan_only = campaign, workers, plan_only
+        self.state, self._notes = CampaignState.from_json(saved.state), list(saved.notes)
+        self._earlier, self._keeps_history = saved.final or {}, saved.lasting
+        self._adopt_goal(finished=saved.final is not None and not plan_only)
+        self._finished_before = self.state.phase is Phase.DONE
+        self.accounts = Accounts(campaign, self.state, saved.samples)
+        self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
+        self._training = Training(self.accounts, self.state, saved.samples)
+        self._steps: Iterator[list[Task]] = self._train()
+        self._planner: Planner | None = None
+        self._forecast: dict[str, Any] | None = None
+
+    @property
+    def shared(self) -> Shared:
+        return self.accounts.shared
+
+    @property
+    def done(self) -> bool:
+        return self.state.phase is Phase.DONE or self._forecast is not None
+
+    def ask(self, pending: int) -> list[Task]:
+        while not pending and not self.done:
+            if (tasks := next(self._steps, None)) is None:
+                self._steps = self._pilot() if self.state.phase is Phase.PILOT else self._round()
+            elif tasks:
+                self._asked = [
+                    count + sum(task.samples for task in tasks if model in task.models)
+                    for model, count in enumerate(self.timings.evaluations())
+                ]
+                return tasks
+        return []
+
+    def tell(self, outcome: Outcome) -> None:
+        self.accounts.add(outcome)
+        self._training.add(outcome.batches)
+
+    def affordable(self, models: Group, running: Sequence[int]) -> float:
+        return self.accounts.affordable(models, running)
+
+    def _adopt_goal(self, finished: bool) -> None:
+        state, campaign = self.state, self.campaign
+        goal = campaign.settings.goal() | {"costs": [model.cost for model in campaign.problem.models]}
+        earlier, state.goal = state.goal or goal, goal
+        state.quantities = [quantity.name for quantity in campaign.quantities]
+        if earlier["unbiased"] != goal["unbiased"]:
+            raise InputError(
+                "The campaign was begun with `unbiased` set otherwise. Choose another directory."
+            )
+        if earlier["costs"] != goal["costs"]:
+            self._notes.append("The declared costs have changed. All samples are priced at the new ones.")
+        if earlier != goal:
+            state.phase, state.round, state.pilot_size = Phase.TRAINING, None, None
+        elif finished:
+            state.phase = Phase.DONE
+        elif state.phase is Phase.DONE:  # the last round makes up for any samples that were lost since
+            state.phase = Phase.ROUNDS
+
+    def _train(self) -> Steps[None]:
+        yield from self._training.steps()
+        if self.state.phase is Phase.TRAINING:
+            self.state.phase = Phase.PILOT
+
+    def _pilot(self) -> Steps[None]:
+        state = self.state
+        estimator, state.findings = yield from Pilot(self.accounts, state).steps()
+        if state.round is not None and state.estimator is not None:  # a round of format 1 is in progress
+            estimator = replace(estimator, method=state.estimator.method, chain=state.estimator.chain)
+        state.estimator, state.phase = estimator, Phase.ROUNDS
+
+    def _round(self) -> Steps[None]:
+        """Sample the round in progress, and plan the next."""
+        state, current = self.state, self.state.round
+        assert state.estimator is not None
+        planner = self._planner = self._planner or Planner(self.accounts, state.estimator, state.findings)
+        if current is None or self.plan_only:
+            yield from self._even_out()
+        if self.plan_only:
+            self._plan_all(planner)
+        elif current is None:
+            self._plan_round(planner, 0)
+        elif (yield from self.accounts.sample(current.targets)) and not current.last:
+            self._plan_round(planner, current.stage + 1)
+        elif planner.analysis.has_estimate:
+            self._note_history(planner)
+            state.phase = Phase.DONE
+        else:
+            raise self.accounts.nothing_to_estimate_from()
+
+    def _even_out(self) -> Steps[None]:
+        """Complete the samples that a round planned for another goal had begun."""
+        accounts, ledger, budget = self.accounts, self.accounts.ledger, self.campaign.budget
+        begun = {stream: tally for stream, tally in ledger.tallies.items() if ledger.reach(stream)}
+        usable = set(self.campaign.usable)
+        targets = {stream: ledger.reach(stream) for stream in begun if usable >= set(begun[stream].group)}
+        if budget is not None and accounts.spent() + accounts.cost_of(targets) > budget:
+            targets = {}
+        if begun:
+            yield from accounts.sample({stream: tally.ready for stream, tally in begun.items()} | targets)
+
+    def _plan_round(self, planner: Planner, stage: int) -> None:
+        state, coming = self.state, planner.next_round(stage) if stage < MOST_ROUNDS else None
+        self._note_history(planner)
+        if planner.allocation is not None and (coming is not None or not state.plans):
+            state.plans.append(plain(planner.allocation.to_dict()))
+        coming = coming or Round(MOST_ROUNDS, {}, last=True)
+        ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
+        state.round, state.estimator = coming._replace(targets=ready | coming.targets), planner.estimator
+
+    def _plan_all(self, planner: Planner) -> None:
+        if not planner.analysis.has_covariance:
+            raise InputError("Plain Monte Carlo with a budget has no pilot, so there is nothing to plan.")
+        self._forecast = forecast(planner.whole_plan(), self.accounts, self.workers)
+        if self.state.round is None:  # a round in progress keeps the levels that it was planned with
+            self.state.estimator = planner.estimator
+
+    def _note_history(self, planner: Planner) -> None:
+        if self._keeps_history and planner.analysis.has_estimate:
+            cost = self.accounts.spent()
+            found = estimates_of(planner.analysis, self.campaign.problem.model_names, cost)[0]
+            scalars = {name: mean for name, mean in found["mean"].items() if name not in found["pointwise"]}
+            point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})
+            self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
+
+    def _plan(self) -> dict[str, Any]:
+        """The latest, unless it was made for another goal or there is only one model to sample."""
+        state = self.state
+        planned = state.round and state.plans and state.estimator and len(state.estimator.active) > 1
+        return state.plans[-1] if planned else {}
+
+    def outlook(self) -> Outlook:
+        current, planned = self.state.round, self._plan().get("evaluations")
+        wanted = (
+            [planned.get(name, 0) for name in self.campaign.problem.model_names] if planned else self._asked
+        )
+        stage = "pilot" if current is None else f"round {max(current.stage, 0) + 1}"
+        return Outlook(stage, *progress_of(self.accounts, wanted, self.workers))
+
+    def status(self, **why: str) -> dict[str, Any]:
+        if self._finished_before:
+            unsaid = [note for note in self._notes if note not in self._earlier["warnings"]]
+            return self._earlier | {"warnings": [*unsaid, *self._earlier["warnings"]], **why}
+        planner, names = self._planner, self.campaign.problem.model_names
+        spending, warnings = spending_of(self.accounts)
+        analysis = planner.analysis if planner is not None and self.shared.features is not None else None
+        estimates, caveats = estimates_of(analysis, names, spending["cost"])
+        state = "complete" if self.state.phase is Phase.DONE else "running"
+        status = {"state": state, "method": self.campaign.settings.method, **estimates, **spending, **why}
+        if self._forecast is not None:
+            status |= {"state": "stopped", "stopped_by": "--plan-only", "plan": self._forecast}
+        if planner is None:  # an extension shows the estimates that it began with until it has planned
+            status |= {key: self._earlier[key] for key in estimates if key in self._earlier}
+        else:
+            warnings += self._add_planning(status, planner)
+        # Format 1 fixed the key under which the warnings about the estimates are kept.
+        return plain(status | {"warnings": [*self._notes, *warnings, *caveats], "doubts": caveats})
+
+    def _add_planning(self, status: dict[str, Any], planner: Planner) -> list[str]:
+        """Returns the warnings that come of it."""
+        plan = self._plan()
+        status["method"] = "mc" if len(planner.estimator.active) == 1 else planner.estimator.method
+        if "gap" in plan:
+            status["gap"] = plan["gap"]
+        if planner.findings.levels:
+            status["multilevel"] = planner.findings.levels
+        if planner.allocation is not None:
+            status.setdefault("statistics", statistics_of(planner.allocation.ensemble))
+        missed = planner.shortfall() if status["state"] == "complete" and self.campaign.budget is None else {}
+        warnings = [
+            f"The standard error of {name!r} is {ratio:.3g} times the tolerance. Ask for a smaller one."
+            for name, ratio in missed.items()
+        ]
+        return [*planner.findings.notes, *plan.get("notes", ()), *warnings]
+
+    def result(self, status: dict[str, Any], samples: Any) -> Result:
+        return Result(status, samples)

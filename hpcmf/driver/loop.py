@@ -1,0 +1,207 @@
+"""The one loop, as the master runs it for every study: ask, start, receive, store, tell."""
+
+import os
+import shlex
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcmf.config.settings import RunSettings
+from hpcmf.driver.identity import code_digest, identity_of, refuse_changes, versions
+from hpcmf.driver.progress import Progress
+from hpcmf.driver.spot_checks import spot_checks
+from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
+from hpcmf.models.problem import Problem
+from hpcmf.parallel.dispatcher import Dispatcher, Pool
+from hpcmf.parallel.scheduler import Scheduler
+from hpcmf.store.directory import DirectoryStore
+from hpcmf.store.memory import MemoryStore
+from hpcmf.study import Saved, Study
+from hpcmf.tasks import Failure, Shared
+
+# The status is renewed this often, unless that would take more than this share of the master's time.
+STATUS_SECONDS, STATUS_SHARE = 2.0, 0.01
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """One call of `run` or `design`: what it runs, and where.
+
+    Attributes:
+        kind: `campaign` or `design`.
+        begin: makes the study, from what is saved and the number of workers.
+        comm: None for this process alone.
+        began: when the time limit started to count, by `time.monotonic`.
+        source: the campaign file, for `hpcmf replay`.
+        arguments: those that the problem was built with.
+    """
+
+    kind: str
+    problem: Problem
+    settings: RunSettings
+    begin: Callable[[Saved, int], Study]
+    directory: str | os.PathLike[str] | None
+    comm: Any
+    began: float
+    progress: bool = True
+    source: Path | None = None
+    arguments: object = None
+
+    @property
+    def deadline(self) -> float:
+        return self.began + (self.settings.max_time or float("inf"))
+
+
+def drive(invocation: Invocation, pool: Pool) -> Any:
+    """Work until the study is done or stopped, save it, and return its result."""
+    problem, directory = invocation.problem, invocation.directory
+    store: DirectoryStore | MemoryStore
+    if directory is None:
+        store = MemoryStore({"models": list(problem.model_names), "layout": problem.layout.to_dict()})
+    else:
+        # Absolute, since a model may change the working directory while the store's threads write.
+        store = DirectoryStore(Path(directory).expanduser().absolute())
+    with closing(store):
+        return _Driver(invocation, pool, store).run()
+
+
+class _Driver:
+    def __init__(self, invocation: Invocation, pool: Pool, store: DirectoryStore | MemoryStore) -> None:
+        self.invocation, self.problem, self.pool, self.store = invocation, invocation.problem, pool, store
+        self._digests, self._suspects = self._take_up() if store.directory else ([], set())
+        self._unchecked = invocation.settings.verify and bool(len(store.earlier.table))
+        saved = Saved(store.state, store.earlier, store.final, self._notes(), store.directory is not None)
+        self.study = invocation.begin(saved, pool.size)
+        self._shared, self._status_due = Shared(), 0.0
+
+    def run(self) -> Any:
+        study, store = self.study, self.store
+        finished_before, evaluations = study.done, study.timings.evaluations()
+        try:
+            if self._suspects:
+                self._check_models()
+            store.record["code"] = self._digests
+            self._loop()
+            status = study.status()
+        except Stopped as stop:
+            status = study.status(state="stopped", stopped_by=str(stop))
+        except HpcmfError as error:
+            # Settings that are refused before any work leave the study as it was.
+            if not isinstance(error, InputError) or study.timings.evaluations() != evaluations:
+                status = study.status(state="failed", error=str(error))
+                error.summary = study.result(status, None).to_dict()
+                store.publish(status)
+            raise
+        if status["state"] == "complete":
+            if not finished_before and status != store.final:
+                store.finish(study.state.to_json(), status)
+        elif store.final is None:
+            store.save(study.state.to_json())
+            store.publish(status)
+        return study.result(status, store.samples())
+
+    def _loop(self) -> None:
+        study, store = self.study, self.store
+        with (
+            closing(self._dispatcher(study.affordable)) as dispatcher,
+            closing(Progress(self.invocation.progress)) as progress,
+        ):
+            while not study.done:
+                if tasks := study.ask(dispatcher.pending):
+                    self._prepare()
+                    dispatcher.start(tasks)
+                if dispatcher.pending:
+                    self._report(progress)
+                # A study that has just asked for work may have more, so it is not kept waiting.
+                for outcome in dispatcher.receive(wait=not tasks):
+                    store.add(outcome)
+                    study.tell(outcome)
+
+    def _prepare(self) -> None:
+        """The state is saved before the work that it asks for, so that a restart finishes the same work."""
+        self._check_models()
+        if (state := self.study.state.to_json()) != self.store.state or self.store.final is not None:
+            self.store.save(state)
+        if self.study.shared is not self._shared:
+            self.pool.share(self.study.shared)
+            self._shared = self.study.shared
+
+    def _report(self, progress: Progress) -> None:
+        if self.store.directory is not None and (began := time.monotonic()) >= self._status_due:
+            self.store.publish(self.study.status())
+            self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
+        if progress.due():
+            progress.show(*self.study.outlook())
+
+    def _dispatcher(self, *affordable: Any) -> Dispatcher:
+        pool, invocation = self.pool, self.invocation
+        scheduler = Scheduler(self.problem, pool.size, self.study.timings, pool.remote, *affordable)
+        return Dispatcher(pool, scheduler, invocation.deadline, invocation.settings.retries, self._describe)
+
+    def _take_up(self) -> tuple[list[str], set[int]]:
+        """Refuse a directory that holds something else. Returns the models' digests, and which have changed."""
+        invocation, problem, record = self.invocation, self.problem, self.store.record
+        identity = identity_of(problem, invocation.kind, invocation.settings.seed)
+        if "kind" in record:
+            refuse_changes(record, identity, self.store.directory)
+        digests = [code_digest(model.function, invocation.arguments) for model in problem.models]
+        ranks = [min(model.ranks, self.pool.size) for model in problem.models]
+        job = {"began": time.time(), "workers": self.pool.size, "ranks": ranks}
+        record.update(identity)
+        record["jobs"] = [*record.get("jobs", ()), job]
+        record["versions"], record["distributions"] = versions(), problem.inputs.description()
+        if invocation.source is not None and self.store.directory is not None:
+            record["source"] = os.path.relpath(invocation.source.resolve(), self.store.directory.resolve())
+        before = record.setdefault("code", digests)
+        return digests, {model for model, digest in enumerate(digests) if digest != before[model]}
+
+    def _notes(self) -> list[str]:
+        models, stored = self.problem.models, self.store.earlier
+        notes = list(self.store.record.get("damage", ()))
+        if self._suspects and self._unchecked:
+            notes += [
+                f"The code or the arguments of model {models[model].name!r} have changed, and it is too "
+                "costly to check. If its values have changed too, the estimates mix two models."
+                for model in sorted(self._suspects - spot_checks(self.problem, stored, self._suspects).keys())
+                if model in stored.table["model"] and not hasattr(models[model].function, "adopt")
+            ]
+        return notes + [
+            f"Model {model.name!r} asks for {model.ranks} ranks and ran on one, as there are no workers."
+            for model in models
+            if model.ranks > self.pool.size
+        ]
+
+    def _check_models(self) -> None:
+        """Repeat a stored sample of each model, once a job. It is neither stored nor paid for."""
+        if not self._unchecked:
+            return
+        self._unchecked, checks = False, spot_checks(self.problem, self.store.earlier, self._suspects)
+        with closing(self._dispatcher()) as dispatcher:
+            dispatcher.start(check.task for check in checks.values())
+            while dispatcher.pending:
+                for batch in (batch for outcome in dispatcher.receive(True) for batch in outcome.batches):
+                    if difference := checks[batch.model].difference(batch.values):
+                        name = self.problem.model_names[batch.model]
+                        hint = (
+                            "a model with randomness of its own needs `stochastic=True`, or `verify = false`"
+                        )
+                        raise mismatch(
+                            f"model {name!r} has changed: {difference} ({hint})", self.store.directory
+                        )
+
+    def _describe(self, failure: Failure) -> str:
+        name, names = self.problem.model_names[failure.model], self.problem.inputs.names
+        inputs = ", ".join(
+            f"{key} = {value!r}" for key, value in zip(names[:20], failure.inputs, strict=False)
+        )
+        tries = "once" if failure.attempts == 1 else f"{failure.attempts} times"
+        lines = [f"Model {name!r} failed {tries} on sample {failure.address} ({inputs}):", failure.traceback]
+        if self.store.directory is not None:
+            replay = shlex.join(
+                ["hpcmf", "replay", str(self.store.directory), failure.address, f"--model={name}"]
+            )
+            lines.append(f"Finished samples are saved. To repeat this evaluation: {replay}")
+        return "\n".join([*lines, 'To go on without such samples, set on_failure = "drop".'])
