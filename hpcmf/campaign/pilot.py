@@ -60,8 +60,8 @@ class Pilot:
         size = settings.pilot.samples or state.pilot_size or 0
         if size < SMALLEST and settings.pilot.samples is None:
             note = (
-                "The budget is too small for a pilot, so this is plain Monte Carlo. Known statistics would let "
-                "the other models help."
+                "The budget is too small for a pilot, so this is plain Monte Carlo. Known statistics would "
+                "let the other models help."
             )
             return self._estimator((0,)), Findings(notes=[note])
         sampled = yield from self._take(piloted, size)

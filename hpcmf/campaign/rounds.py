@@ -229,7 +229,7 @@ class Planner:
 
 
 def cautious_errors(analysis: Analysis, names: Sequence[str]) -> Floats:
-    """A standard error with few degrees of freedom is itself uncertain, so it counts as `1 + 1 / dof` times."""
+    """A standard error with few degrees of freedom is uncertain, so it counts `1 + 1 / dof` times."""
     estimates = analysis.estimates()
     return np.array([estimates[name].stderr * (1 + 1 / estimates[name].dof) for name in names])
 

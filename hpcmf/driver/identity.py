@@ -86,7 +86,7 @@ def versions() -> dict[str, str]:
 
 
 def code_digest(function: Any, arguments: object) -> str:
-    """A hint that a model has been edited. It decides which models repeat a stored sample, and proves nothing.
+    """A hint, and no proof, that a model has been edited. It decides which models repeat a stored sample.
 
     It changes with the function's file, the plain values bound to it, and the problem's `arguments`.
     """

@@ -142,7 +142,7 @@ class _Driver:
         return Dispatcher(pool, scheduler, invocation.deadline, invocation.settings.retries, self._describe)
 
     def _take_up(self) -> tuple[list[str], set[int]]:
-        """Refuse a directory that holds something else. Returns the models' digests, and which have changed."""
+        """Refuse a directory that holds something else. Returns the models' digests, and which differ."""
         invocation, problem, record = self.invocation, self.problem, self.store.record
         identity = identity_of(problem, invocation.kind, invocation.settings.seed)
         if "kind" in record:
@@ -185,9 +185,7 @@ class _Driver:
                 for batch in (batch for outcome in dispatcher.receive(True) for batch in outcome.batches):
                     if difference := checks[batch.model].difference(batch.values):
                         name = self.problem.model_names[batch.model]
-                        hint = (
-                            "a model with randomness of its own needs `stochastic=True`, or `verify = false`"
-                        )
+                        hint = "a model with its own randomness needs `stochastic=True`, or `verify = false`"
                         raise mismatch(
                             f"model {name!r} has changed: {difference} ({hint})", self.store.directory
                         )

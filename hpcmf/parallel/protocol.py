@@ -1,7 +1,7 @@
 """Both ends of what the master and its workers say to each other. Worker `w` is rank `w + 1`.
 
-The master sends tasks, and each is answered by one outcome, also if it is cancelled. The last message to every
-worker is the job's ending. A worker that gets a stop signal tells the master.
+The master sends tasks, and each is answered by one outcome, also if it is cancelled. The last message to
+every worker is the job's ending. A worker that gets a stop signal tells the master.
 """
 
 import sys

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.methods import METHODS as traits
+from hpcmf.allocation.methods import METHODS
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.survey import pareto_front
 from hpcmf.arrays import Floats
@@ -15,7 +15,7 @@ from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_SAMPLES
 
-METHODS = ("mc", "mlmc", "mfmc", "acv-is", "mlblue")
+COMPARED = ("mc", "mlmc", "mfmc", "acv-is", "mlblue")
 POINTS = 8
 # Allocating is slow for many models and outputs, so their lines have fewer points.
 LARGE, FEWER_POINTS = 100, 4
@@ -34,7 +34,7 @@ def requests_of(ensemble: Ensemble, state: CampaignState, budget: float) -> list
     groups = goal["groups"] and [group for group in goal["groups"] if models.issuperset(group)]
     supported = None if groups else supported_group_size(len(models), state.planned_pilot or MAX_SAMPLES)
     blue = replace(common, groups=groups, max_group_size=common.max_group_size or supported)
-    return [replace(blue if traits[method].free_groups else common, method=method) for method in METHODS]
+    return [replace(blue if METHODS[method].free_groups else common, method=method) for method in COMPARED]
 
 
 def curves_of(
