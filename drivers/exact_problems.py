@@ -39,7 +39,8 @@ def skewed():
     """Lognormal outputs of skewness 3.3, whose exponents lean ever further from the first model's."""
     leans = np.array([[1, 0, 0, 0], [1, 0.1, 0, 0], [1, 0.1, 0.25, 0], [1, 0.1, 0.25, 0.5]])
     slopes = 0.75 * leans / np.linalg.norm(leans, axis=1, keepdims=True)
-    functions = [lambda z, slope=slope: np.exp(z @ slope) for slope in slopes]
+    # Not `z @ slope`, whose last bit depends on the size of the batch.
+    functions = [lambda z, slope=slope: np.exp((z * slope).sum(axis=1)) for slope in slopes]
     problem = _problem({f"z{i}": stats.norm() for i in range(4)}, ["y"], functions, [1.0, 0.1, 0.01, 0.001])
     return Exact(problem, np.exp([0.75**2 / 2]), np.exp(0.75**2) * np.expm1(slopes @ slopes.T)[None])
 

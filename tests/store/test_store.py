@@ -20,7 +20,7 @@ from hpcmf.store import claim, committer, paths
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
-from hpcmf.tasks import Batch
+from hpcmf.tasks import Batch, Outcome
 
 
 def batch(start, stop):
@@ -29,7 +29,7 @@ def batch(start, stop):
 
 @given(st.lists(st.tuples(st.integers(0, 60), st.integers(1, 20)), min_size=1, max_size=12))
 def test_overlapping_batches_read_as_their_union(spans):
-    archive = KeptSamples({}, [batch(start, start + count) for start, count in spans]).archive()
+    archive = KeptSamples({}, {}, [batch(start, start + count) for start, count in spans]).archive()
     expected = sorted({index for start, count in spans for index in range(start, start + count)})
     assert archive.table["count"].sum() == len(expected)
     assert [i for start, stop in archive.ranges(4, 0) for i in range(start, stop)] == expected
@@ -41,8 +41,8 @@ def test_compaction_keeps_the_files_few_while_a_reader_always_sees_everything(tm
     monkeypatch.setattr(committer, "FAN_IN", 4)
     with closing(DirectoryStore(tmp_path)) as store:
         for start in range(100):
-            store.add(batch(start, start + 1))
-            store.commit()
+            store.add(Outcome([batch(start, start + 1)]))
+            store.save({})
             with Stored(tmp_path).archive() as archive:
                 assert archive.ranges(4, 0) == [(0, start + 1)]
         assert len(paths.segments(tmp_path)) < 25
@@ -92,10 +92,10 @@ def test_of_many_writers_that_race_for_a_dead_claim_one_wins(tmp_path):
 
 def test_a_writer_that_has_been_taken_over_writes_no_more(tmp_path):
     store = DirectoryStore(tmp_path)
-    store.add(batch(0, 1))
-    store.commit()
+    store.add(Outcome([batch(0, 1)]))
+    store.save({})
     (tmp_path / "claim-2").write_text("{}")
-    store.add(batch(1, 2))
+    store.add(Outcome([batch(1, 2)]))
     with pytest.raises(HpcmfError, match="taken over"):
         store.close()
     assert len(paths.segments(tmp_path)) == 1 and (tmp_path / "claim-2").exists()
