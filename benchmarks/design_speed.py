@@ -17,11 +17,10 @@ from threadpoolctl import threadpool_limits
 
 import hpcmf
 from hpcmf.problems import forrester
-from hpcmf.sequential.criterion import Criterion
-from hpcmf.sequential.goals import Exceedance
-from hpcmf.sequential.kernels import Additive
-from hpcmf.sequential.posterior import Posterior
-from hpcmf.sequential.process import Prior
+from hpcmf.sequential.criterion import Criterion, Exceedance
+from hpcmf.sequential.gp.kernels import Additive
+from hpcmf.sequential.gp.posterior import Posterior
+from hpcmf.sequential.gp.process import ParameterPrior
 
 # The simulators wait rather than compute, as they do where each worker has its own node.
 SLOW_MODELS = """
@@ -62,7 +61,7 @@ def printed_formula(posterior, targets, candidates):
 
 def scoring():
     rng, fidelities = np.random.default_rng(0), np.geomspace(0.01, 1, 10)
-    prior = Prior(Additive(2, fidelities, (True,) * 10))
+    prior = ParameterPrior(Additive(2, fidelities, (True,) * 10))
     sites, candidates, targets = (
         np.column_stack([rng.random((count, 2)), rng.choice(levels, count)])
         for count, levels in [(300, fidelities), (1000, fidelities), (2500, fidelities[:1])]

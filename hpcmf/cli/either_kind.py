@@ -13,9 +13,9 @@ def settings_of(campaign: CampaignFile) -> Settings | DesignSettings:
 def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list[int]:
     """Raises whatever a run would find wrong with the settings before its first evaluation."""
     from hpcmf.campaign.definition import define
-    from hpcmf.sequential.study import study_of
+    from hpcmf.sequential.setup import setup_of
 
     if isinstance(settings, Settings):
         return list(define(problem, settings).usable)
-    study_of(problem, settings, settings.budget.amount_for(problem))
+    setup_of(problem, settings)
     return list(range(len(problem.models)))

@@ -15,10 +15,10 @@ from hpcmf.report.parts import Failure, Notice, Part, Report
 from hpcmf.report.provenance import title_of, versions
 from hpcmf.report.troubles import troubles
 from hpcmf.report.utilisation import utilisation
-from hpcmf.sequential.costs import Costs
 from hpcmf.sequential.design import load_design
+from hpcmf.sequential.domain import CostModel
 from hpcmf.sequential.result import DesignResult
-from hpcmf.sequential.summary import summary as as_text
+from hpcmf.sequential.result import summary as as_text
 from hpcmf.store.reading import Stored
 
 
@@ -54,7 +54,7 @@ def design_report(stored: Stored) -> Report:
 def _levels(result: DesignResult, cost_label: str) -> Table:
     names, levels = level_names(result.frame), result.frame.levels_of(result.runs)
     counts = np.bincount(levels, minlength=len(names))
-    costs = np.bincount(levels, Costs(result.frame, result.runs).of(result.runs), len(names))
+    costs = np.bincount(levels, CostModel(result.frame, result.runs).of(result.runs), len(names))
     rows = [
         [name, f"{count:,}", f"{cost:,.4g}"] for name, count, cost in zip(names, counts, costs, strict=True)
     ]

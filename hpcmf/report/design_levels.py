@@ -7,14 +7,14 @@ from hpcmf.arrays import Floats
 from hpcmf.report.canvas import COLOURS, INK, Entries, colour, label, legend_below, new_plot
 from hpcmf.report.design_view import View
 from hpcmf.report.parts import Plot
-from hpcmf.sequential.frame import Frame
+from hpcmf.sequential.domain import Domain
 from hpcmf.sequential.result import DesignResult
 
 
-def level_names(frame: Frame) -> list[str]:
-    if frame.fidelity_input is None:
-        return [level.model for level in frame.levels]
-    return [f"{frame.fidelity_input} near {level.fidelity:.4g}" for level in frame.levels]
+def level_names(domain: Domain) -> list[str]:
+    if domain.fidelity_input is None:
+        return [level.model for level in domain.levels]
+    return [f"{domain.fidelity_input} near {level.fidelity:.4g}" for level in domain.levels]
 
 
 def draw_runs(axes: Axes, result: DesignResult, column: int, y: Floats) -> Entries:

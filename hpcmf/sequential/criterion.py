@@ -1,18 +1,85 @@
-"""The expected reduction of uncertainty: equation 11 and Proposition 1 of Stroh et al. 2022."""
+"""The expected reduction of uncertainty: equation 11, and Proposition 1 of the supplement for batches.
+
+The uncertainty is H_n = ∫ var_n Q(x) μ(dx) (equation 6). New runs give the future posterior mean at a site a
+variance ν, between 0 and the present k_n(x, x). One run at x' gives ν = k_n(x, x')² / v_n(x'), where
+v_n(x) = k_n(x, x) + λ(x). For the chance Q of exceeding a threshold z (equation 9), the expected fall is
+
+    G_n = ∫ [Φ₂(a, a; ν / v_n) − Φ(a)²] μ(dx),   a = (m_n − z) / √v_n,
+
+and for the simulator's mean by ∫ ν μ(dx).
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpcmf.arrays import Floats, Ints
-from hpcmf.sequential.goals import Goal
-from hpcmf.sequential.posterior import Posterior, blocks
+from hpcmf.sequential.gp.posterior import Posterior, blocks
 
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # enough for the 1e-8 of `bivariate_rise`
+_TINY = 1e-200  # keeps 0 / 0 away where a site is known exactly
 # A run whose variance is within this factor of the jitter repeats one already made.
 _REPEAT = 4.0
 
 
-def local_uncertainty(goal: Goal, mean: Floats, variance: Floats, noise: Floats) -> Floats:
+class Objective(Protocol):
+    """What a design is after, as the uncertainty at a site and how much of it new runs remove."""
+
+    def reduction(self, mean: Floats, total: Floats, before: Floats | float, extra: Floats) -> Floats:
+        """The expected fall as ν grows from `before` to `before + extra`. `total` is v_n."""
+
+
+class Emulation:
+    """The uncertainty at a site is the posterior variance of the simulator's mean."""
+
+    def reduction(self, mean: Floats, total: Floats, before: Floats | float, extra: Floats) -> Floats:
+        return extra
+
+
+@dataclass(frozen=True)
+class Exceedance:
+    """The uncertainty at a site is the posterior variance of the chance that a run exceeds the threshold."""
+
+    threshold: float
+
+    def probability(self, mean: Floats, total: Floats) -> Floats:
+        """E_n Q = Φ((m_n − z) / √v_n), by Corollary 3 of the supplement."""
+        return ndtr((mean - self.threshold) / np.sqrt(total + _TINY))
+
+    def reduction(self, mean: Floats, total: Floats, before: Floats | float, extra: Floats) -> Floats:
+        total = total + _TINY
+        return bivariate_rise((mean - self.threshold) ** 2 / total, before / total, extra / total)
+
+
+def bivariate_rise(a_squared: Floats, start: Floats, extra: Floats) -> Floats:
+    """Φ₂(a, a; start + extra) − Φ₂(a, a; start), to 1e-8.
+
+    By Owen's T this is the integral of exp(−a²(1 + t²)/2) / (π(1 + t²)) between the two values of
+    t = √((1 − ρ)/(1 + ρ)). Integrating it directly is faster, and a small rise is not lost to cancellation.
+    """
+    end = start + extra
+    upper = np.sqrt(np.maximum(1 - start, 0) / (1 + start))
+    lower = np.sqrt(np.maximum(1 - end, 0) / (1 + end))
+    half_width = extra / ((1 + start) * (1 + end) * (upper + lower + _TINY))
+    exponent = np.minimum(a_squared, 600) / -2  # beyond this the exponential is slow, and zero to us
+    total, t, term = np.zeros((3, *half_width.shape))
+    for node, weight in zip(_NODES, _WEIGHTS / np.pi, strict=True):
+        np.multiply(half_width, 1 + node, out=t)
+        t += lower
+        t *= t
+        t += 1
+        np.exp(np.multiply(t, exponent, out=term), out=term)
+        term /= t
+        term *= weight
+        total += term
+    return total * half_width
+
+
+def local_uncertainty(objective: Objective, mean: Floats, variance: Floats, noise: Floats) -> Floats:
     """The integrand of H_n: what would be removed by learning the simulator's mean exactly."""
-    return goal.reduction(mean, variance + noise, 0.0, variance)
+    return objective.reduction(mean, variance + noise, 0.0, variance)
 
 
 class Criterion:
@@ -22,9 +89,14 @@ class Criterion:
     """
 
     def __init__(
-        self, posterior: Posterior, goal: Goal, sites: Floats, weights: Floats, pending: Floats | None = None
+        self,
+        posterior: Posterior,
+        objective: Objective,
+        sites: Floats,
+        weights: Floats,
+        pending: Floats | None = None,
     ) -> None:
-        self._posterior, self._goal, self._weights = posterior, goal, weights
+        self._posterior, self._objective, self._weights = posterior, objective, weights
         self._targets = targets = posterior.at(sites)
         self._total = targets.variance + targets.noise
         self._pending = posterior.at(pending) if pending is not None and len(pending) else None
@@ -56,7 +128,7 @@ class Criterion:
         return gains
 
     def _integral(self, before: Floats | float, extra: Floats) -> Floats:
-        return self._goal.reduction(self._targets.mean, self._total, before, extra) @ self._weights
+        return self._objective.reduction(self._targets.mean, self._total, before, extra) @ self._weights
 
 
 def thinned(shares: Floats, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:

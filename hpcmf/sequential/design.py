@@ -14,7 +14,7 @@ from hpcmf.sequential.leading import Leader
 from hpcmf.sequential.records import Record
 from hpcmf.sequential.result import DesignResult
 from hpcmf.sequential.settings import DesignSettings
-from hpcmf.sequential.study import study_of
+from hpcmf.sequential.setup import setup_of
 from hpcmf.store.reading import Stored
 
 
@@ -50,8 +50,8 @@ def design(
 
 def run_design(problem: Problem, settings: DesignSettings, venue: Venue, progress: bool) -> DesignResult:
     def lead(session: Session) -> DesignResult:
-        study = study_of(problem, settings, amount_of(settings.budget, problem), session.recall("sizes"))
-        return Leader(session, study).lead(progress)
+        setup = setup_of(problem, settings, amount_of(settings.budget, problem), session.recall("sizes"))
+        return Leader(session, setup).lead(progress)
 
     return conduct(problem, settings, venue, lead, kind="design", drop=True)
 
@@ -63,4 +63,4 @@ def load_design(directory: str | os.PathLike[str]) -> DesignResult:
     with stored.archive() as archive:
         runs, _, steps = record.progress(archive)
     budget, notes = stored.record["budget"], stored.record["notes"]
-    return DesignResult(stored.status, budget, record.frame, record.measure(), runs, steps, notes)
+    return DesignResult(stored.status, budget, record.domain, record.measure(), runs, steps, notes)

@@ -1,5 +1,6 @@
-"""A Gaussian process fitted to runs, in the units of the problem."""
+"""A Gaussian process fitted to runs and kept up to date with them, in the units of the problem."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,17 +8,53 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcmf.arrays import Floats
-from hpcmf.sequential.criterion import Criterion, local_uncertainty, thinned
-from hpcmf.sequential.frame import Frame
-from hpcmf.sequential.goals import Emulation, Exceedance, Goal
-from hpcmf.sequential.posterior import Posterior
-from hpcmf.sequential.runs import Run
-from hpcmf.sequential.scaling import Scaling
+from hpcmf.sequential.criterion import Criterion, Emulation, Exceedance, Objective, local_uncertainty, thinned
+from hpcmf.sequential.domain import Domain, Run
+from hpcmf.sequential.gp.inference import ParameterPosterior, learn, update
+from hpcmf.sequential.gp.likelihood import ParameterDensity
+from hpcmf.sequential.gp.posterior import Posterior
 from hpcmf.sequential.space import Measure
 
-_SAME_SITE = 1e-9
-_THINNED_POINTS = 400
+_DWARFED = 100.0  # a level's variance is then two prior standard deviations below the common one
+_FAR_OFF = 10.0  # in scale, which moves a variance by one prior standard deviation
+_SAME_SITE = 1e-9  # in spans of the inputs: equal but for rounding
+_THINNED_POINTS = 400  # scoring takes time in proportion; thinning adds noise but no bias
 _SETTLED = 1e-12  # an uncertainty of exceedance below this gives a design nothing to go by
+# A few more runs among hundreds hardly move the parameters, and refitting is most of the work.
+_GROWTH, _LEVEL_GROWTH = 1.02, 1.2
+_THOROUGH_RUNS = 100  # with few runs the best mode can jump, and a second climb is cheap
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each level's outputs are its centre plus its scale times the process, so priors scale with the data."""
+
+    centres: list[float]
+    scales: list[float]
+
+    def standard(self, values: Floats, levels: np.ndarray) -> Floats:
+        return (values - np.take(self.centres, levels)) / np.take(self.scales, levels)
+
+    def far_from(self, other: "Scaling") -> bool:
+        return bool(np.abs(np.log(np.divide(self.scales, other.scales))).max() > np.log(_FAR_OFF))
+
+
+def scaling_of(domain: Domain, runs: Sequence[Run]) -> Scaling:
+    """One scale for all levels, except those that a model in other units or with wild values would dwarf.
+
+    Only the auto-regressive process, with its ρ and its mean for each level, allows that exception.
+    """
+    good = [run for run in runs if not run.failed]
+    values = np.array([run.value for run in good])
+    centre = float(values.mean())
+    scale = float(values.std()) if np.ptp(values) > 0 else abs(centre - (domain.threshold or 0)) or 1.0
+    centres, scales = [centre] * len(domain.levels), [scale] * len(domain.levels)
+    level_of = domain.levels_of(good)
+    for level in set(level_of) if domain.process == "autoregressive" else ():
+        own = values[level_of == level]
+        if np.ptp(own) > 0 and own.std() < scale / _DWARFED:
+            centres[level], scales[level] = float(own.mean()), float(own.std())
+    return Scaling(centres, scales)
 
 
 @dataclass(frozen=True)
@@ -28,15 +65,15 @@ class Parameters:
     mode: Floats
 
 
-def observations(frame: Frame, runs: Sequence[Run], scaling: Scaling) -> tuple[Floats, Floats, float]:
+def observations(domain: Domain, runs: Sequence[Run], scaling: Scaling) -> tuple[Floats, Floats, float]:
     """The good runs' sites and scaled values, and the largest disagreement between deterministic repeats.
 
     Such repeats are merged: they would count as evidence of a vanishing variance, or of an unbounded one.
     """
     good = [run for run in runs if not run.failed]
-    sites = frame.sites_of(good)
-    values = scaling.standard(np.array([run.value for run in good]), frame.levels_of(good))
-    noisy = frame.prior.kernel.noise_weights(sites[:, -1]).any(axis=1)
+    sites = domain.sites_of(good)
+    values = scaling.standard(np.array([run.value for run in good]), domain.levels_of(good))
+    noisy = domain.prior.kernel.noise_weights(sites[:, -1]).any(axis=1)
     first = np.arange(len(good))
     for earlier, later in sorted(KDTree(sites).query_pairs(_SAME_SITE, p=np.inf)):
         if not noisy[earlier]:
@@ -49,29 +86,29 @@ def observations(frame: Frame, runs: Sequence[Run], scaling: Scaling) -> tuple[F
 class Emulator:
     """The posterior, and its uncertainty over a measure at the reference fidelity."""
 
-    def __init__(self, frame: Frame, runs: Sequence[Run], parameters: Parameters, measure: Measure) -> None:
-        self._frame, self._measure = frame, measure
-        scaling, level = parameters.scaling, frame.level_index(frame.reference)
+    def __init__(self, domain: Domain, runs: Sequence[Run], parameters: Parameters, measure: Measure) -> None:
+        self._domain, self._measure = domain, measure
+        scaling, level = parameters.scaling, domain.level_index(domain.reference)
         self._centre, self._scale = scaling.centres[level], scaling.scales[level]
-        sites, values, self.disagreement = observations(frame, runs, scaling)
-        self.posterior = Posterior(frame.prior.process(parameters.mode), sites, values)
-        self._targets = frame.sites(measure.points, frame.reference)
+        sites, values, self.disagreement = observations(domain, runs, scaling)
+        self.posterior = Posterior(domain.prior.process(parameters.mode), sites, values)
+        self._targets = domain.sites(measure.points, domain.reference)
         mean, variance, noise = self.posterior.moments(self._targets)
-        self.goal: Goal = Emulation()
-        units = self._scale**2  # of the uncertainty, in those of the goal
+        self.objective: Objective = Emulation()
+        units = self._scale**2  # of the uncertainty, in those of the objective
         self.probability: float | None = None
         self.integration_error = 0.0
-        if frame.threshold is not None:
-            self.goal, units = Exceedance((frame.threshold - self._centre) / self._scale), 1.0
-            chances = self.goal.probability(mean, variance + noise)
+        if domain.threshold is not None:
+            self.objective, units = Exceedance((domain.threshold - self._centre) / self._scale), 1.0
+            chances = self.objective.probability(mean, variance + noise)
             self.probability = min(float(chances @ measure.weights), 1.0)
             self.integration_error = measure.error(chances)
-        self._shares = local_uncertainty(self.goal, mean, variance, noise) * measure.weights
+        self._shares = local_uncertainty(self.objective, mean, variance, noise) * measure.weights
         self.uncertainty = float(self._shares.sum() * units)
 
     def moments(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """The posterior mean and variance of the simulator's mean, and the noise variance."""
-        mean, variance, noise = self.posterior.moments(self._frame.sites(points, self._frame.reference))
+        mean, variance, noise = self.posterior.moments(self._domain.sites(points, self._domain.reference))
         return self._centre + self._scale * mean, self._scale**2 * variance, self._scale**2 * noise
 
     @property
@@ -84,4 +121,52 @@ class Emulator:
         kept, factors = thinned(self._shares + 1e-200, _THINNED_POINTS, rng)
         whole = self._measure
         part = Measure(whole.points[kept], whole.weights[kept] * factors, whole.unit[kept])
-        return Criterion(self.posterior, self.goal, self._targets[kept], part.weights, pending), part
+        return Criterion(self.posterior, self.objective, self._targets[kept], part.weights, pending), part
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the first `count` finished runs tell of the parameters. The field names are stored."""
+
+    count: int
+    scaling: Scaling
+    belief: ParameterPosterior
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.scaling, self.belief.mode)
+
+
+def fitted(
+    domain: Domain, runs: Sequence[Run], last: Fit | None, sample: bool, rng: np.random.Generator
+) -> Fit:
+    scaling = scaling_of(domain, runs)
+    # The priors are set by the first runs, and again only if later ones show that scale to be far off.
+    if last is None or scaling.far_from(last.scaling):
+        return Fit(len(runs), scaling, learn(_density(domain, runs, scaling), sample, rng))
+    if not _outdated(domain, runs[: last.count], runs):
+        return last
+    old, new = (_density(domain, part, last.scaling) for part in (runs[: last.count], runs))
+    belief = update(last.belief, old, new, rng, thorough=len(runs) <= _THOROUGH_RUNS)
+    return Fit(len(runs), last.scaling, belief)
+
+
+def _density(domain: Domain, runs: Sequence[Run], scaling: Scaling) -> ParameterDensity:
+    sites, values, _ = observations(domain, runs, scaling)
+    return ParameterDensity(domain.prior, sites, values)
+
+
+def _outdated(domain: Domain, before: Sequence[Run], now: Sequence[Run]) -> bool:
+    old, new = (Counter(domain.levels_of([run for run in runs if not run.failed])) for runs in (before, now))
+    return new.total() > _GROWTH * old.total() or any(new[key] > _LEVEL_GROWTH * old[key] for key in new)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What was known after the first `count` finished runs."""
+
+    count: int
+    cost: float
+    uncertainty: float
+    probability: float | None
+    parameters: Parameters

@@ -9,31 +9,30 @@ from hpcmf.campaign.progress import Progress
 from hpcmf.campaign.session import Session
 from hpcmf.errors import ModelError, Stopped
 from hpcmf.models.addresses import Purpose, stream_of
-from hpcmf.sequential.definition import definition_of, refuse_redefinition
-from hpcmf.sequential.planner import Planner
+from hpcmf.sequential.domain import Run
+from hpcmf.sequential.planner import RunSelector
 from hpcmf.sequential.records import Record, plain
 from hpcmf.sequential.result import DesignResult
-from hpcmf.sequential.runs import Run
-from hpcmf.sequential.study import Study
+from hpcmf.sequential.setup import DesignSetup, refuse_changed_setup, stored_setup
 
-_NEARLY_ALL = 0.9
+_NEARLY_ALL = 0.9  # of the budget; less left over than a tenth is not worth a note
 
 
 class Leader:
-    def __init__(self, session: Session, study: Study) -> None:
-        self._session, self._study = session, study
+    def __init__(self, session: Session, setup: DesignSetup) -> None:
+        self._session, self._setup = session, setup
         record = session.store.record
         if "frame" in record:
-            refuse_redefinition(record, study, session.directory)
-        problem, output = session.problem, study.frame.output
+            refuse_changed_setup(record, setup, session.directory)
+        problem, output = session.problem, setup.domain.output
         columns = [
             (name, given[output].start if output in given else None)
             for name, given in zip(problem.model_names, problem.layout.columns, strict=True)
         ]
-        record.update(definition_of(study), columns=plain(columns), budget=study.budget, notes=session.notes)
+        record.update(stored_setup(setup), columns=plain(columns), budget=setup.budget, notes=session.notes)
         self._record = Record(record)
         runs, fit, steps = self._record.progress(session.store.earlier)
-        self._planner = Planner(study, runs[len(study.earlier) :], fit, steps)
+        self._selector = RunSelector(setup, runs[len(setup.existing) :], fit, steps)
         self._pending: dict[int, Run] = {}
         self._remembered = len(steps)
         self._began, self._share_at_start = time.monotonic(), self._share_done()
@@ -44,7 +43,7 @@ class Leader:
             with closing(Progress(show_progress)) as progress:
                 self._session.dispatcher.tick = lambda: self._show(progress) if progress.due() else None
                 self._run()
-            self._planner.assess()
+            self._selector.assess()
             self._remember()
         except Stopped as stop:
             return self._publish("stopped", stopped_by=str(stop))
@@ -52,7 +51,7 @@ class Leader:
             error.summary = self._publish("failed", error=str(error)).to_dict()
             raise
         result = self._result("complete")
-        if len(result.runs) >= self._study.settings.max_runs and result.cost < _NEARLY_ALL * result.budget:
+        if len(result.runs) >= self._setup.settings.max_runs and result.cost < _NEARLY_ALL * result.budget:
             self._session.notes.append(
                 "The design ended at `max_runs`. Raise it to use the rest of the budget."
             )
@@ -70,13 +69,13 @@ class Leader:
             batches = session.poll() if started and self._has_room() else session.wait()
             while batches:
                 for batch in batches:
-                    self._planner.runs.append(self._record.run(batch))
+                    self._selector.runs.append(self._record.run(batch))
                     del pending[batch.start]
                 batches = session.poll() if pending else []
             session.store.commit()
 
     def _start_one(self) -> bool:
-        run = self._planner.propose(list(self._pending.values()))
+        run = self._selector.propose(list(self._pending.values()))
         if run is not None:
             model = self._session.problem.index(run.model)
             self._session.submit(
@@ -92,17 +91,17 @@ class Leader:
 
     def _remember(self) -> None:
         """The runs that this speaks of are already committed, so a kill cannot leave it ahead of them."""
-        planner = self._planner
-        if len(planner.steps) > self._remembered:
-            order = [run.index for run in planner.runs]
-            self._session.remember(order=order, fit=plain(planner.fit), history=plain(planner.steps))
-            self._remembered = len(planner.steps)
+        selector = self._selector
+        if len(selector.steps) > self._remembered:
+            order = [run.index for run in selector.runs]
+            self._session.remember(order=order, fit=plain(selector.fit), history=plain(selector.steps))
+            self._remembered = len(selector.steps)
 
     def _result(self, state: str, **why: str) -> DesignResult:
-        study, planner = self._study, self._planner
-        known = study.frame, study.measure, planner.runs, planner.steps
+        setup, selector = self._setup, self._selector
+        known = setup.domain, setup.measure, selector.runs, selector.steps
         return DesignResult(
-            {"state": state, **why}, study.budget, *known, self._session.notes, planner.emulator
+            {"state": state, **why}, setup.budget, *known, self._session.notes, selector.emulator
         )
 
     def _publish(self, state: str, **why: str) -> DesignResult:
@@ -120,4 +119,4 @@ class Leader:
 
     def _share_done(self) -> float:
         result = self._result("running")
-        return min(max(result.cost / result.budget, len(result.runs) / self._study.settings.max_runs), 1)
+        return min(max(result.cost / result.budget, len(result.runs) / self._setup.settings.max_runs), 1)

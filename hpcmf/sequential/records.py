@@ -7,16 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from hpcmf.errors import InputError
-from hpcmf.sequential.emulator import Parameters
-from hpcmf.sequential.fitting import Fit
-from hpcmf.sequential.frame import Frame
-from hpcmf.sequential.ladder import Level
-from hpcmf.sequential.learning import Belief
-from hpcmf.sequential.runs import Run
-from hpcmf.sequential.sampling import Particles
-from hpcmf.sequential.scaling import Scaling
+from hpcmf.sequential.domain import Domain, Level, Run
+from hpcmf.sequential.emulator import Fit, Parameters, Scaling, Step
+from hpcmf.sequential.gp.inference import ParameterPosterior, Particles
 from hpcmf.sequential.space import Measure
-from hpcmf.sequential.steps import Step
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored
 from hpcmf.store.records import decoded, encoded
@@ -39,8 +33,8 @@ class Record:
 
     def __init__(self, record: Mapping[str, Any]) -> None:
         self._record = record
-        frame = record["frame"]
-        self.frame = Frame(**frame | {"levels": [Level(**level) for level in frame["levels"]]})
+        domain = record["frame"]
+        self.domain = Domain(**domain | {"levels": [Level(**level) for level in domain["levels"]]})
 
     @classmethod
     def of(cls, stored: Stored) -> Self:
@@ -53,7 +47,7 @@ class Record:
         points = decoded(stored["points"])
         return Measure(points, decoded(stored["weights"]), np.full(points.shape, np.nan), stored["drawn"])
 
-    def earlier(self) -> list[Run]:
+    def existing(self) -> list[Run]:
         return [
             Run(**run | {key: np.nan for key in run if run[key] is None} | {"inputs": tuple(run["inputs"])})
             for run in self._record["earlier"]
@@ -70,8 +64,8 @@ class Record:
         """All runs in the order they finished, and as much of what was learnt from them as still holds."""
         batches = [batch for series in archive.series for batch in archive.batches(*series)]
         found = {batch.start: self.run(batch) for batch in sorted(batches, key=lambda batch: batch.began)}
-        found |= {run.index: run for run in self.earlier()}
-        order = self._record.get("order") or [run.index for run in self.earlier()]
+        found |= {run.index: run for run in self.existing()}
+        order = self._record.get("order") or [run.index for run in self.existing()]
         # A damaged file may have taken some runs with it, and so whatever was built on them.
         valid = next((place for place, index in enumerate(order) if index not in found), len(order) + 1)
         runs = [found.pop(index) for index in order if index in found] + list(found.values())
@@ -90,4 +84,6 @@ def _step(step: dict[str, Any]) -> Step:
 def _fit(fit: dict[str, Any]) -> Fit:
     particles = fit["belief"]["particles"]
     particles = particles and Particles(**{key: decoded(array) for key, array in particles.items()})
-    return Fit(fit["count"], Scaling(**fit["scaling"]), Belief(decoded(fit["belief"]["mode"]), particles))
+    return Fit(
+        fit["count"], Scaling(**fit["scaling"]), ParameterPosterior(decoded(fit["belief"]["mode"]), particles)
+    )

@@ -1,27 +1,54 @@
-"""What a design has found, at its end or on the way."""
+"""What a design has found, at its end or on the way, and the warnings that go with it."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
-from hpcmf.sequential.cautions import cautions
-from hpcmf.sequential.costs import Costs
-from hpcmf.sequential.emulator import Emulator
-from hpcmf.sequential.frame import Frame
-from hpcmf.sequential.goals import Exceedance
-from hpcmf.sequential.measures import as_points
-from hpcmf.sequential.pareto import Option, pareto_front
-from hpcmf.sequential.runs import Run
-from hpcmf.sequential.space import Measure
-from hpcmf.sequential.steps import Step
-from hpcmf.sequential.study import SLACK
-from hpcmf.sequential.summary import summary
+from hpcmf.sequential.criterion import Exceedance
+from hpcmf.sequential.domain import CostModel, Domain, Run
+from hpcmf.sequential.emulator import Emulator, Step
+from hpcmf.sequential.gp.posterior import JITTERS
+from hpcmf.sequential.search import SuccessChance
+from hpcmf.sequential.setup import SLACK
+from hpcmf.sequential.space import Measure, as_points
+
+_SURPRISE = 4.0  # standard deviations; 500 normal errors pass it with a chance of 3%
+_RESOLVING_POINTS = 10  # fewer points than this in an event give its probability to no better than 30%
+_GAP_POINTS = 1024  # plenty to find the gaps of an initial design that is small enough to be checked
+_NOTICEABLE = 0.02  # of the probability; a smaller error of integration is not worth a warning
+
+
+class Option(NamedTuple):
+    """A possible next run, its cost and the uncertainty expected after it."""
+
+    model: str
+    inputs: tuple[float, ...]
+    cost: float
+    uncertainty: float
+
+
+def pareto_front(domain: Domain, runs: Sequence[Run], emulator: Emulator) -> list[Option]:
+    """The front of cost C against expected uncertainty J_n, as in figure 1a."""
+    criterion, uncertain = emulator.criterion(None, np.random.default_rng(0))
+    points = np.tile(uncertain.points, (len(domain.choices), 1))
+    sites = domain.sites(points, domain.choices.repeat(len(uncertain.points)))
+    costs = CostModel(domain, runs).at(sites)
+    gains = criterion.gains(sites) * SuccessChance(domain, runs).at(sites)
+    shares_left = 1 - gains / max(criterion.uncertainty, 1e-300)
+    front: list[Option] = []
+    for row in np.lexsort((shares_left, costs)):
+        uncertainty = float(max(shares_left[row], 0) * emulator.uncertainty)
+        if not front or uncertainty < front[-1].uncertainty:
+            run = domain.run(0, points[row], sites[row, -1])
+            front.append(Option(run.model, run.inputs, float(costs[row]), uncertainty))
+    return front
 
 
 class DesignResult:
@@ -42,7 +69,7 @@ class DesignResult:
         self,
         status: Mapping[str, Any],
         budget: float,
-        frame: Frame,
+        frame: Domain,
         measure: Measure,
         runs: Sequence[Run],
         history: Sequence[Step],
@@ -56,7 +83,7 @@ class DesignResult:
         self.inputs, self.output, self.threshold = tuple(frame.inputs), frame.output, frame.threshold
         self.probability = history[-1].probability if history else None
         self.uncertainty = history[-1].uncertainty if history else None
-        self.cost = float(Costs(frame, runs).of(runs).sum())
+        self.cost = float(CostModel(frame, runs).of(runs).sum())
         counts = Counter(run.model for run in runs)
         self.evaluations = {level.model: counts[level.model] for level in frame.levels}
         self.failed = sum(run.failed for run in runs)
@@ -101,7 +128,10 @@ class DesignResult:
 
     @property
     def deviation(self) -> float | None:
-        """A bound on the standard deviation of `probability`: √H, and the error of the integration."""
+        """A bound on the standard deviation of `probability`: √H, and the error of the integration.
+
+        For a probability measure μ, var ∫ Q dμ ≤ ∫ var Q dμ = H by Jensen's inequality.
+        """
         if self.probability is None or self.uncertainty is None:
             return None
         return (self.uncertainty + self._emulator().integration_error ** 2) ** 0.5
@@ -110,7 +140,7 @@ class DesignResult:
     def warnings(self) -> list[str]:
         """Reasons to doubt the estimates."""
         emulator, initial = (self._emulator(), self.history[0].count) if self.history else (None, 0)
-        return self._notes + cautions(self.frame, self.measure, self.runs, emulator, initial)
+        return self._notes + design_warnings(self.frame, self.measure, self.runs, emulator, initial)
 
     def to_dict(self) -> dict[str, Any]:
         keys = (
@@ -128,3 +158,104 @@ class DesignResult:
 
     def _moments(self, points: ArrayLike) -> tuple[Floats, Floats, Floats]:
         return self._emulator().moments(as_points(self.frame, points, "The array of points"))
+
+
+def design_warnings(
+    domain: Domain, measure: Measure, runs: Sequence[Run], emulator: Emulator | None, initial: int
+) -> list[str]:
+    """Signs that the estimates deserve less trust than their uncertainty suggests.
+
+    The first `initial` runs are the initial design.
+    """
+    failed = [run for run in runs if run.failed]
+    found = []
+    if failed:
+        cause = (failed[0].error.strip().splitlines() or ["no value"])[-1]
+        found.append(
+            f"{len(failed)} of {len(runs)} runs failed, and estimates near them are extrapolated. "
+            f"The first was {failed[0].model!r} at {list(failed[0].inputs)}: {cause}"
+        )
+    if emulator is not None:
+        found += [*_of_the_fit(domain, emulator), *_of_the_probability(measure, emulator)]
+        found += _of_the_coverage(domain, measure, runs, initial)
+    return found
+
+
+def _of_the_fit(domain: Domain, emulator: Emulator) -> Iterator[str]:
+    posterior = emulator.posterior
+    level = domain.levels[domain.level_index(domain.reference)]
+    count = np.sum(domain.level_index(posterior.sites[:, -1]) == domain.level_index(domain.reference))
+    # Its own process has a mean, a variance, a regression coefficient and a length for each input.
+    if domain.process == "autoregressive" and count <= len(domain.columns) + 3:
+        yield f"With only {count} good runs of {level.model!r}, the uncertainty is likely to be understated."
+    elif level.noisy and count < 3:
+        yield f"With {count} good runs at the reference level, its noise variance rests on other levels."
+    if (worst := np.abs(posterior.left_out_errors()).max()) > _SURPRISE:
+        yield (
+            f"One run lies {worst:.0f} standard deviations from what the others predict, so the uncertainty "
+            "may be understated there. A lower `smoothness` or a transformed output may fit better."
+        )
+    if emulator.disagreement > 1e-6:
+        yield (
+            "Repeated runs of a deterministic model differ, and were averaged. If it is noisy, declare it "
+            "with stochastic=True."
+        )
+    if posterior.jitter > JITTERS[0]:
+        yield f"The runs' covariance was singular, so {posterior.jitter:g} of each variance was added."
+
+
+def _of_the_coverage(domain: Domain, measure: Measure, runs: Sequence[Run], initial: int) -> Iterator[str]:
+    """A process fitted to very few points can be sure of a wrong answer, and then never looks there."""
+    first, made = domain.sites_of(runs[:initial]), domain.sites_of(runs)
+    count, wanted = len(np.unique(first[:, :-1], axis=0)), 2 * (len(domain.columns) + 2)
+    if count >= wanted:
+        return
+    targets = domain.sites(measure.points[:_GAP_POINTS], domain.reference)[:, :-1]
+    before, after = (KDTree(sites[:, :-1]).query(targets)[0].max() for sites in (first, made))
+    if after > before / 2:
+        yield (
+            f"The initial design had only {count} distinct points and its gaps remain, so a whole region may "
+            f"have been missed. Give `initial` at least {wanted} runs of the cheapest model."
+        )
+
+
+def _of_the_probability(measure: Measure, emulator: Emulator) -> Iterator[str]:
+    if emulator.probability is None:
+        return
+    rarer = min(emulator.probability, 1 - emulator.probability)
+    if len(measure.weights) > _RESOLVING_POINTS and rarer < _RESOLVING_POINTS * measure.weights.min():
+        yield (
+            f"The probability is too near {emulator.probability:.0f} for {len(measure.weights)} integration "
+            "points to resolve. Raise `integration_points`, or give a weighted `measure` for the tail."
+        )
+    elif emulator.integration_error > max(emulator.uncertainty**0.5, _NOTICEABLE * rarer):
+        yield (
+            f"Integrating over {len(measure.weights)} points adds an error of up to about "
+            f"{emulator.integration_error:.1g} to the probability, more than the runs leave. "
+            "Raise `integration_points`."
+        )
+
+
+def summary(result: Mapping[str, Any]) -> str:
+    """`result` is what `DesignResult.to_dict` gives."""
+    output, uncertainty = result["output"], result["uncertainty"]
+    if uncertainty is None:
+        finding = "There is no estimate until more of the initial design has finished."
+    elif result["threshold"] is None:
+        finding = f"The emulator of {output} has a root-mean-square uncertainty of {uncertainty**0.5:.3g}."
+    else:
+        finding = (
+            f"P({output} > {result['threshold']:.12g}) = {result['probability']:.4g}, "
+            f"with a standard deviation of at most {result['deviation']:.2g}"
+        )
+    width = max(len(name) for name in ("model", *result["evaluations"]))
+    lines = [
+        f"Design {result['state']}: cost {result['cost']:.6g} of {result['budget']:.6g}",
+        finding,
+        "",
+        *(
+            f"{name:{width}}  {count:>5}"
+            for name, count in [("model", "runs"), *result["evaluations"].items()]
+        ),
+    ]
+    return "\n\n".join(["\n".join(lines), *(f"Warning: {warning}" for warning in result["warnings"])])

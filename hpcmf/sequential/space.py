@@ -1,19 +1,24 @@
-"""The inputs as an image of the unit cube, and the measure that uncertainty is integrated over."""
+"""The inputs as an image of the unit cube, and the measure μ of equation 6, drawn or given."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc, rankdata
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
+from hpcmf.files.tables import read_table
 from hpcmf.models.addresses import Addresses, Purpose
 from hpcmf.models.inputs import Inputs
+from hpcmf.sequential.domain import Domain
+from hpcmf.sequential.settings import MAX_INTEGRATION_POINTS, DesignSettings
 
-_POOL = 8192
-_PARTS = 16
+_POOL = 8192  # draws that stand for a sampler; over four times the most runs that a design may make
+_PARTS = 16  # a power of 2, so that each part of 2^m Sobol' points is itself evenly spread
 
 
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> Floats:
@@ -86,3 +91,47 @@ class Space:
         for column, value in self._fixed.items():
             points[:, column] = value
         return points
+
+
+def as_points(domain: Domain, given: ArrayLike, what: str) -> Floats:
+    """Rows of inputs. The column of a fidelity input may be left out, and is not used."""
+    width = len(domain.columns)
+    points = _finite(given, what)
+    if points.ndim < 2:
+        points = points.reshape(-1, 1) if width == 1 else points.reshape(1, -1)
+    if points.ndim > 2 or points.shape[1] not in (width, len(domain.inputs)):
+        names = ", ".join(domain.inputs[column] for column in domain.columns)
+        raise InputError(f"{what} has shape {points.shape}; give a row per point and the columns {names}.")
+    if points.shape[1] == len(domain.inputs):
+        return points
+    full = np.zeros((len(points), len(domain.inputs)))
+    full[:, domain.columns] = points
+    return full
+
+
+def weighted_points(domain: Domain, settings: DesignSettings) -> tuple[Floats, Floats]:
+    given, weights = settings.measure, settings.weights
+    if isinstance(given, os.PathLike):
+        table = read_table(given)
+        names = [domain.inputs[column] for column in domain.columns]
+        zeros = np.zeros(len(table.rows))
+        given = np.column_stack([zeros if name in settings.fixed else table.numbers(name) for name in names])
+        if weights is None and "weight" in table and "weight" not in names:
+            weights = table.numbers("weight")
+    points = as_points(domain, given, "`measure`")
+    if not 0 < len(points) <= MAX_INTEGRATION_POINTS:
+        raise InputError(f"`measure` has {len(points)} points; give from 1 to {MAX_INTEGRATION_POINTS}.")
+    weights = np.ones(len(points)) if weights is None else _finite(weights, "`weights`")
+    if weights.shape != (len(points),) or weights.min() < 0 or weights.max() == 0:
+        raise InputError(f"Give `measure` {len(points)} weights, none negative and not all zero.")
+    return points, weights
+
+
+def _finite(given: ArrayLike, what: str) -> Floats:
+    try:
+        array = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be an array of finite numbers.")
+    return array

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpcmf.sequential.kernels import Additive, AutoRegressive, DiscreteAdditive
-from hpcmf.sequential.posterior import Posterior
-from hpcmf.sequential.process import Prior
+from hpcmf.sequential.gp.kernels import Additive, AutoRegressive, DiscreteAdditive
+from hpcmf.sequential.gp.posterior import Posterior
+from hpcmf.sequential.gp.process import ParameterPrior
 
 KERNELS = [AutoRegressive, Additive, DiscreteAdditive]
 FIDELITIES = np.array([0.2, 0.5, 1.0])
@@ -17,7 +17,7 @@ def random_sites(rng, count, fidelities=FIDELITIES, dimension=2):
 def example(kernel_type, noisy, seed=0, count=18, smoothness=2.5):
     """A prior, whitened parameters, and sites with values drawn from that process."""
     rng = np.random.default_rng(seed)
-    prior = Prior(kernel_type(2, FIDELITIES, (noisy,) * 3, smoothness))
+    prior = ParameterPrior(kernel_type(2, FIDELITIES, (noisy,) * 3, smoothness))
     z = 0.15 * rng.standard_normal(len(prior))
     process, sites = prior.process(z), random_sites(rng, count)
     covariance = process.covariance(sites, sites) + np.diag(process.noise(sites))

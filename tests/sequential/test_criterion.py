@@ -8,10 +8,16 @@ from scipy.special import ndtr, ndtri, owens_t
 from scipy.stats import qmc
 from sequential.examples import KERNELS, example, example_posterior, random_sites
 
-from hpcmf.sequential.criterion import Criterion, local_uncertainty, thinned
-from hpcmf.sequential.goals import Emulation, Exceedance, bivariate_rise
-from hpcmf.sequential.kernels import Additive, AutoRegressive
-from hpcmf.sequential.posterior import Posterior
+from hpcmf.sequential.criterion import (
+    Criterion,
+    Emulation,
+    Exceedance,
+    bivariate_rise,
+    local_uncertainty,
+    thinned,
+)
+from hpcmf.sequential.gp.kernels import Additive, AutoRegressive
+from hpcmf.sequential.gp.posterior import Posterior
 
 BATCH = np.array([[0.4, 0.6, 0.2], [0.8, 0.1, 0.5], [0.1, 0.3, 0.2]])
 
@@ -89,8 +95,8 @@ def test_coincident_points_give_finite_scores(kernel_type, noisy, gap, seed, str
     everywhere = np.concatenate([sites, twins, BATCH])
     assert (posterior.at(everywhere).variance >= 0).all()
     pending = np.concatenate([BATCH, BATCH + [gap, 0, 0], sites[:2]])
-    for goal in Exceedance(values[0]), Emulation():
-        criterion = Criterion(posterior, goal, everywhere, np.ones(len(everywhere)), pending)
+    for objective in Exceedance(values[0]), Emulation():
+        criterion = Criterion(posterior, objective, everywhere, np.ones(len(everywhere)), pending)
         gains = criterion.gains(everywhere)
         assert np.isfinite(gains).all() and (gains >= 0).all()
         assert criterion.batch_gain + gains.max() <= criterion.uncertainty * (1 + 1e-6) + 1e-7
@@ -107,13 +113,13 @@ def test_a_deterministic_run_is_not_worth_repeating_but_a_noisy_one_is():
 
 def test_thinning_keeps_the_gains_unbiased():
     posterior, values = example_posterior(AutoRegressive, noisy=False)
-    (targets, weights), goal = measure(3000), Exceedance(values[0])
-    shares = local_uncertainty(goal, *posterior.moments(targets)) * weights
+    (targets, weights), objective = measure(3000), Exceedance(values[0])
+    shares = local_uncertainty(objective, *posterior.moments(targets)) * weights
     rng = np.random.default_rng(0)
     draws = []
     for _ in range(200):
         kept, factors = thinned(shares, 400, rng)
-        draws.append(Criterion(posterior, goal, targets[kept], weights[kept] * factors).gains(BATCH))
+        draws.append(Criterion(posterior, objective, targets[kept], weights[kept] * factors).gains(BATCH))
     np.testing.assert_allclose(
-        np.mean(draws, 0), Criterion(posterior, goal, targets, weights).gains(BATCH), rtol=0.03
+        np.mean(draws, 0), Criterion(posterior, objective, targets, weights).gains(BATCH), rtol=0.03
     )

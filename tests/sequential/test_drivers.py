@@ -8,9 +8,9 @@ import pytest
 
 import hpcmf
 from hpcmf.config.file import read_campaign
-from hpcmf.sequential.costs import Costs
+from hpcmf.sequential.domain import CostModel
 from hpcmf.sequential.settings import DesignSettings
-from hpcmf.sequential.study import study_of
+from hpcmf.sequential.setup import setup_of
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
 
@@ -19,8 +19,8 @@ DRIVERS = Path(__file__).parents[2] / "drivers"
 def test_the_initial_designs_cost_what_the_paper_says(name, cost):
     source = read_campaign(DRIVERS / f"{name}.toml")
     settings = source.checked(DesignSettings)
-    study = study_of(source.problem(), settings, settings.budget.amount)
-    assert Costs(study.frame, []).of(study.initial).sum() == pytest.approx(cost, abs=0.005)
+    setup = setup_of(source.problem(), settings, settings.budget.amount)
+    assert CostModel(setup.domain, []).of(setup.initial).sum() == pytest.approx(cost, abs=0.005)
 
 
 def test_the_smoke_study_integrates_over_correlated_weather(monkeypatch):

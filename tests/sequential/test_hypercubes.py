@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
-from hpcmf.sequential.hypercubes import nested_hypercube
+from hpcmf.sequential.initial import nested_hypercube
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,10 @@ import pytest
 from scipy.optimize import differential_evolution
 from sequential.examples import random_sites
 
-from hpcmf.sequential.kernels import Additive, AutoRegressive
-from hpcmf.sequential.learning import learn, update
-from hpcmf.sequential.likelihood import ParameterDensity
-from hpcmf.sequential.process import Prior, Process
-from hpcmf.sequential.sampling import Particles, adaptive_metropolis, follow
+from hpcmf.sequential.gp.inference import Particles, adaptive_metropolis, follow, learn, update
+from hpcmf.sequential.gp.kernels import Additive, AutoRegressive
+from hpcmf.sequential.gp.likelihood import ParameterDensity
+from hpcmf.sequential.gp.process import ParameterPrior, Process
 
 
 def normal(mean, covariance):
@@ -41,7 +40,7 @@ def test_sequential_monte_carlo_follows_a_change(shift, variance):
 @pytest.mark.parametrize("sample", [False, True])
 def test_the_updated_mode_is_the_global_one(sample):
     rng = np.random.default_rng(2)
-    prior = Prior(AutoRegressive(1, np.zeros(1), (True,)))
+    prior = ParameterPrior(AutoRegressive(1, np.zeros(1), (True,)))
     sites = random_sites(rng, 24, [0.0], dimension=1)
     values = np.sin(14 * sites[:, 0]) + 0.1 * rng.standard_normal(24)
     old, new = (ParameterDensity(prior, sites[:count], values[:count]) for count in (12, 24))
@@ -58,6 +57,6 @@ def test_a_noise_variance_is_learnt_for_each_level():
     values = rng.multivariate_normal(
         np.zeros(200), truth.covariance(sites, sites) + np.diag(truth.noise(sites))
     )
-    prior = Prior(kernel)
+    prior = ParameterPrior(kernel)
     found = prior.process(learn(ParameterDensity(prior, sites, values), False, rng).mode)
     np.testing.assert_allclose(found.log_noise, np.log(noise), atol=0.45)  # three standard errors

@@ -1,4 +1,4 @@
-"""What the planner proposes, given runs in progress and measured run times."""
+"""What the selector proposes, given runs in progress and measured run times."""
 
 from collections import Counter
 from dataclasses import replace
@@ -8,62 +8,61 @@ import pytest
 
 import hpcmf
 from hpcmf.problems import forrester, oscillator
-from hpcmf.sequential.costs import Costs
 from hpcmf.sequential.criterion import Criterion
-from hpcmf.sequential.planner import Planner
-from hpcmf.sequential.runs import Run
+from hpcmf.sequential.domain import CostModel, Run
+from hpcmf.sequential.planner import RunSelector
 from hpcmf.sequential.settings import DesignSettings
-from hpcmf.sequential.study import study_of
+from hpcmf.sequential.setup import setup_of
 
 
 def after_initial_design(problem, **options):
     settings = DesignSettings(inference="map", integration_points=256, **options)
-    study = study_of(problem, settings, settings.budget.amount)
-    values = [problem.evaluate(run.model, run.inputs, seed=run.index)[0] for run in study.initial]
-    return Planner(
-        study, [replace(run, value=value) for run, value in zip(study.initial, values, strict=True)]
+    setup = setup_of(problem, settings, settings.budget.amount)
+    values = [problem.evaluate(run.model, run.inputs, seed=run.index)[0] for run in setup.initial]
+    return RunSelector(
+        setup, [replace(run, value=value) for run, value in zip(setup.initial, values, strict=True)]
     )
 
 
 def test_each_proposal_is_the_best_given_those_in_progress():
-    planner = after_initial_design(forrester.problem, threshold=10, budget=20, initial=[6, 12])
-    frame, measure, emulator = planner.study.frame, planner.study.measure, planner.assess()
+    selector = after_initial_design(forrester.problem, threshold=10, budget=20, initial=[6, 12])
+    domain, measure, emulator = selector.setup.domain, selector.setup.measure, selector.assess()
     grid = np.linspace(0, 1, 501)[:, None]
     pending = []
     for _ in range(4):
-        run = planner.propose(pending)
-        targets = frame.sites(measure.points, 0)
+        run = selector.propose(pending)
+        targets = domain.sites(measure.points, 0)
         exact = Criterion(
-            emulator.posterior, emulator.goal, targets, measure.weights, frame.sites_of(pending)
+            emulator.posterior, emulator.objective, targets, measure.weights, domain.sites_of(pending)
         )
         best = max(
-            exact.gains(frame.sites(grid, level.fidelity)).max() / level.cost for level in frame.levels
+            exact.gains(domain.sites(grid, level.fidelity)).max() / level.cost for level in domain.levels
         )
         cost = forrester.problem.models[forrester.problem.index(run.model)].cost
-        assert exact.gains(frame.sites_of([run]))[0] / cost > 0.97 * best
+        assert exact.gains(domain.sites_of([run]))[0] / cost > 0.97 * best
         pending.append(run)
     assert len({run.inputs for run in pending}) == len({run.index for run in pending}) == 4
 
 
 def test_runs_in_progress_count_against_the_budget():
-    planner, pending = after_initial_design(forrester.problem, threshold=10, budget=6.1, initial=[3, 6]), []
-    while run := planner.propose(pending):
+    selector, pending = after_initial_design(forrester.problem, threshold=10, budget=6.1, initial=[3, 6]), []
+    while run := selector.propose(pending):
         pending.append(run)
-    assert Costs(planner.study.frame, []).of(pending).sum() == 1.5
+    assert CostModel(selector.setup.domain, []).of(pending).sum() == 1.5
 
 
 def on_a_simulated_clock(problem, workers, seconds, **options):
-    """The planner and the time at the end, where a run of each model takes the given `seconds`."""
+    """The selector and the time at the end, where a run of each model takes the given `seconds`."""
     settings = DesignSettings(threshold=10, inference="map", integration_points=512, **options)
-    planner, now, busy = Planner(study_of(problem, settings, settings.budget.amount)), 0.0, {}
+    selector, now, busy = RunSelector(setup_of(problem, settings, settings.budget.amount)), 0.0, {}
     while True:
-        while len(busy) < workers and (run := planner.propose(list(busy))):
+        while len(busy) < workers and (run := selector.propose(list(busy))):
             busy[run] = now + seconds[run.model]
         if not busy:
-            return planner, now
+            return selector, now
         now = busy.pop(run := min(busy, key=busy.get))
         value = problem.evaluate(run.model, run.inputs)[0]
-        planner.runs.append(replace(run, value=value, seconds=seconds[run.model]))
+        selector.runs.append(replace(run, value=value, seconds=seconds[run.model]))
 
 
 def test_two_workers_nearly_halve_the_time_at_the_same_uncertainty():
@@ -76,10 +75,10 @@ def test_two_workers_nearly_halve_the_time_at_the_same_uncertainty():
 
 
 def test_a_straggler_of_the_initial_design_holds_nobody_up():
-    planner = after_initial_design(forrester.problem, threshold=10, budget=20, initial=[3, 6])
-    study, (first, second, *rest) = planner.study, planner.runs
-    assert Planner(study, rest).propose([first, second]) is None
-    assert Planner(study, [second, *rest]).propose([first]).index == 9
+    selector = after_initial_design(forrester.problem, threshold=10, budget=20, initial=[3, 6])
+    setup, (first, second, *rest) = selector.setup, selector.runs
+    assert RunSelector(setup, rest).propose([first, second]) is None
+    assert RunSelector(setup, [second, *rest]).propose([first]).index == 9
 
 
 def test_measured_costs_steer_the_design():
@@ -88,9 +87,9 @@ def test_measured_costs_steer_the_design():
     )
 
     def added(**seconds):
-        planner, now = on_a_simulated_clock(problem, 1, seconds, budget=90, initial=[3, 6], max_runs=100)
+        selector, now = on_a_simulated_clock(problem, 1, seconds, budget=90, initial=[3, 6], max_runs=100)
         assert now == pytest.approx(90, abs=1)
-        return Counter(run.model for run in planner.runs[9:])
+        return Counter(run.model for run in selector.runs[9:])
 
     usual, backwards = added(high=5, low=1), added(high=1, low=5)
     assert usual["low"] > usual["high"] and backwards["high"] > backwards["low"]
@@ -99,7 +98,7 @@ def test_measured_costs_steer_the_design():
 def test_costs_of_levels_never_run_are_extrapolated():
     models = [replace(model, cost=None) for model in oscillator.problem.models]
     problem = hpcmf.Problem(oscillator.problem.inputs.marginals, ["y"], models)
-    frame = study_of(problem, DesignSettings(budget=1), 1).frame
+    domain = setup_of(problem, DesignSettings(budget=1), 1).domain
     rng = np.random.default_rng(0)
 
     def run(rate):
@@ -110,12 +109,12 @@ def test_costs_of_levels_never_run_are_extrapolated():
     noisy = [replace(run, seconds=run.seconds * rng.lognormal(0, 0.1)) for run in timed]
     crash = Run(0, "dt100", (1.0, 0.5), seconds=0.001)
     wanted = [run(rate) for rate in (1, 4, 100, 100)]
-    predicted = Costs(frame, [*noisy, crash]).at(frame.sites_of(wanted))
+    predicted = CostModel(domain, [*noisy, crash]).at(domain.sites_of(wanted))
     np.testing.assert_allclose(predicted, [run.seconds for run in wanted], rtol=0.2)
 
 
 @pytest.mark.parametrize("budget", [2, 20, 2000])
 def test_the_default_initial_design_leaves_half_the_budget(budget):
-    study = study_of(oscillator.problem, DesignSettings(budget=budget), budget)
-    assert 0 < Costs(study.frame, []).of(study.initial).sum() <= budget / 2
-    assert study.sizes == sorted(study.sizes)
+    setup = setup_of(oscillator.problem, DesignSettings(budget=budget), budget)
+    assert 0 < CostModel(setup.domain, []).of(setup.initial).sum() <= budget / 2
+    assert setup.sizes == sorted(setup.sizes)

@@ -6,10 +6,10 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 from sequential.examples import FIDELITIES, KERNELS, example, example_posterior, random_sites
 
-from hpcmf.sequential.kernels import Additive, AutoRegressive, DiscreteAdditive
-from hpcmf.sequential.likelihood import ParameterDensity
-from hpcmf.sequential.posterior import Posterior
-from hpcmf.sequential.process import Prior, Process
+from hpcmf.sequential.gp.kernels import Additive, AutoRegressive, DiscreteAdditive
+from hpcmf.sequential.gp.likelihood import ParameterDensity
+from hpcmf.sequential.gp.posterior import Posterior
+from hpcmf.sequential.gp.process import ParameterPrior, Process
 
 gp = pytest.importorskip("sklearn.gaussian_process", reason="scikit-learn is the independent reference")
 VAGUE = 1e6  # the variance that stands for an unknown mean in scikit-learn
@@ -121,7 +121,7 @@ def test_left_out_errors_equal_refits():
 
 
 def test_noise_prior_is_correlated_and_spares_deterministic_levels():
-    prior = Prior(Additive(2, FIDELITIES, (True, False, True)))
+    prior = ParameterPrior(Additive(2, FIDELITIES, (True, False, True)))
     covariance = (prior.root @ prior.root.T)[-2:, -2:]
     np.testing.assert_allclose(covariance, np.log(100) ** 2 * np.array([[1, 0.9], [0.9, 1]]))
     noise = prior.process(np.zeros(len(prior))).noise(random_sites(np.random.default_rng(0), 3))

@@ -1,19 +1,27 @@
-"""Sampling a log density by adaptive Metropolis, and following it as it changes by sequential Monte Carlo."""
+"""The posterior of a process's parameters, as in section 4.1.
+
+Adaptive Metropolis samples it after the initial design, and sequential Monte Carlo follows it as runs come
+in. Its mode (MAP), climbed to from the best particle, is what the criterion uses.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 
 from hpcmf.arrays import Floats
+from hpcmf.sequential.gp.likelihood import BOUND, ParameterDensity
 
+PARTICLES = 64  # each costs a likelihood per update, and they serve only to start the climb to the mode
+_CHAIN_STEPS_PER_PARAMETER = 250  # a random walk mixes in a time proportional to its dimension
+_FIRST_STARTS = 4  # the prior's centre and three near it, since few runs can leave several modes
 LogDensity = Callable[[Floats], float]
 
-_ACCEPTANCE = 0.25
-_ADAPT_EVERY = 50
-_MOVES = 3
-_MAX_STAGES = 6
+_ACCEPTANCE = 0.25  # near the 0.234 that is best for a random walk (Roberts, Gelman and Gilks 1997)
+_ADAPT_EVERY = 50  # steps; one more state hardly changes the chain's covariance
+_MOVES = 3  # Metropolis steps that part the copies left by resampling
+_MAX_STAGES = 6  # bounds the work that one surprising run can cause
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,55 @@ class Particles:
     @property
     def weights(self) -> Floats:
         return _normalised(self.log_weights)
+
+
+@dataclass(frozen=True)
+class ParameterPosterior:
+    """The whitened MAP parameters and, unless only they are wanted, a sample of the posterior."""
+
+    mode: Floats
+    particles: Particles | None = None
+
+
+def learn(density: ParameterDensity, sample: bool, rng: np.random.Generator) -> ParameterPosterior:
+    size = len(density.prior)
+    mode = _best_mode(density, [np.zeros(size), *0.5 * rng.standard_normal((_FIRST_STARTS - 1, size))])
+    if not sample:
+        return ParameterPosterior(mode)
+    particles = adaptive_metropolis(density, mode, _CHAIN_STEPS_PER_PARAMETER * size, PARTICLES, rng)
+    return ParameterPosterior(_best_mode(density, [mode, _best(particles)]), particles)
+
+
+def update(
+    last: ParameterPosterior,
+    old: ParameterDensity,
+    new: ParameterDensity,
+    rng: np.random.Generator,
+    thorough: bool,
+) -> ParameterPosterior:
+    """The posterior after more runs. A thorough update also looks for a better mode far from the last one."""
+    starts = [last.mode]
+    particles = None if last.particles is None else follow(last.particles, old, new, rng)
+    if particles is not None and (thorough or particles.log_densities.max() > new(last.mode)):
+        starts.append(_best(particles))
+    elif thorough:
+        starts.append(np.zeros(len(last.mode)))
+    return ParameterPosterior(_best_mode(new, starts), particles)
+
+
+def _best(particles: Particles) -> Floats:
+    return particles.points[particles.log_densities.argmax()]
+
+
+def _best_mode(density: ParameterDensity, starts: list[Floats]) -> Floats:
+    def loss(z: Floats) -> tuple[float, Floats]:
+        value, gradient = density.with_gradient(z)
+        return min(-value, 1e100), -gradient
+
+    bounds = [(-BOUND, BOUND)] * len(starts[0])
+    options = {"maxfun": 200, "maxcor": 30, "ftol": 1e-6, "gtol": 1e-2}
+    found = [minimize(loss, z, jac=True, method="L-BFGS-B", bounds=bounds, options=options) for z in starts]
+    return min(found, key=lambda result: result.fun).x
 
 
 def adaptive_metropolis(
@@ -103,6 +160,7 @@ def _largest_step(log_weights: Floats, change: Floats, most: float) -> float:
 
 
 def _proposal_root(points: Floats) -> Floats:
+    """A root of 2.38² / d times the covariance of the points, the scaling of Haario et al. 2001."""
     dimension = points.shape[1]
     covariance = np.atleast_2d(np.cov(points.T)) + 1e-5 * np.eye(dimension)
     return 2.38 / np.sqrt(dimension) * np.linalg.cholesky(covariance)
@@ -114,4 +172,5 @@ def _normalised(log_weights: Floats) -> Floats:
 
 
 def _effective_share(log_weights: Floats) -> float:
+    """The effective sample size 1 / Σw², as a share of the particles."""
     return float(1 / (len(log_weights) * np.sum(_normalised(log_weights) ** 2)))

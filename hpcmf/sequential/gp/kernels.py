@@ -13,10 +13,33 @@ from hpcmf.arrays import Floats
 
 Normal = tuple[float, float]  # mean and standard deviation
 
-LOG_VARIANCE: Normal = (0.0, np.log(100))
-LOG_ERROR_VARIANCE: Normal = (np.log(0.1), np.log(100))
-REGRESSION: Normal = (1.0, 2.0)
-LOG_ORDER: Normal = (np.log(4), np.log(3))
+LOG_VARIANCE: Normal = (0.0, np.log(100))  # about the scaled outputs' own variance, and vague
+LOG_ERROR_VARIANCE: Normal = (np.log(0.1), np.log(100))  # an error is usually below the signal
+REGRESSION: Normal = (1.0, 2.0)  # levels usually agree in scale, but ρ may be 0 or negative
+LOG_ORDER: Normal = (np.log(4), np.log(3))  # an error that goes as δ² has a variance that goes as δ⁴
+
+
+def matern(squared: Floats, smoothness: float) -> Floats:
+    """The Matérn correlation of smoothness ν at the squared scaled distance r².
+
+    With s = r √(2ν) it is e⁻ˢ for ν = 1/2, (1 + s) e⁻ˢ for 3/2 and (1 + s + s²/3) e⁻ˢ for 5/2.
+    """
+    s = np.sqrt(2 * smoothness * squared)
+    decay = np.exp(-s)
+    if smoothness == 1.5:
+        decay *= 1 + s
+    elif smoothness == 2.5:
+        decay *= 1 + s * (1 + s * (1 / 3))
+    return decay
+
+
+def matern_slope(squared: Floats, smoothness: float) -> Floats:
+    """The correlation's derivative with respect to the squared distance."""
+    s = np.sqrt(2 * smoothness * squared)
+    if smoothness == 0.5:
+        # Unbounded at zero, where it only ever multiplies a zero distance.
+        return np.exp(-s) / (-2 * np.maximum(s, 1e-150))
+    return np.exp(-s) * (-1.5 if smoothness == 1.5 else (1 + s) * (-5 / 6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +75,10 @@ class Kernel(ABC):
 
 
 class AutoRegressive(Kernel):
-    """Kennedy and O'Hagan: each level is ρ times the next coarser one, plus an independent process."""
+    """Each level is ρ times the next coarser one, plus an independent process.
+
+    ξ(u, δ_s) = ρ_{s−1} ξ(u, δ_{s−1}) + η_s(u): equation 1, from Kennedy and O'Hagan 2000.
+    """
 
     @property
     def components(self) -> int:
@@ -75,7 +101,11 @@ class AutoRegressive(Kernel):
 
 
 class Additive(Kernel):
-    """An ideal simulator plus a numerical error of covariance min(δ, δ')^L, for any δ ≥ 0 (Tuo et al.)."""
+    """An ideal simulator plus a numerical error, for any δ ≥ 0.
+
+    ξ(u, δ) = ξ₀(u) + ε(u, δ), where ε has the covariance min(δ, δ')^L k(u, u'): equations 2 to 4, from
+    Tuo et al. 2014. Here δ is taken relative to the coarsest level's.
+    """
 
     def coupling_priors(self) -> list[Normal]:
         return [LOG_VARIANCE, LOG_ERROR_VARIANCE, LOG_ORDER]

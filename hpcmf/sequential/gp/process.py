@@ -7,11 +7,10 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from hpcmf.arrays import Floats
-from hpcmf.sequential.kernels import Kernel, Normal
-from hpcmf.sequential.matern import correlation
+from hpcmf.sequential.gp.kernels import Kernel, Normal, matern
 
-LOG_NOISE: Normal = (np.log(0.01), np.log(100))
-NOISE_CORRELATION = 0.9  # between the log noise variances of the finest and the coarsest level
+LOG_NOISE: Normal = (np.log(0.01), np.log(100))  # a tenth of the outputs' spread, and vague
+NOISE_CORRELATION = 0.9  # of the finest and coarsest level's log noise variances; Remark 6's value
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +29,19 @@ class Process:
             if table.any():
                 squared = cdist(left[:, :-1] / length, right[:, :-1] / length, "sqeuclidean")
                 weights = table[row_of] if len(columns) == 1 else table[:, column_of][row_of]
-                total += weights * correlation(squared, self.kernel.smoothness)
+                total += weights * matern(squared, self.kernel.smoothness)
         return total
 
     def variance(self, sites: Floats) -> Floats:
         return self.kernel.couplings(self.coupling, sites[:, -1], sites[:, -1]).sum(axis=0)
 
     def noise(self, sites: Floats) -> Floats:
-        """The variance λ of a run about the simulator's mean."""
+        """The variance λ of a run about the simulator's mean (equation 5). It depends on δ alone."""
         weights = self.kernel.noise_weights(sites[:, -1])
         return np.exp(weights @ self.log_noise) * weights.any(axis=1)
 
 
-class Prior:
+class ParameterPrior:
     """The parameters are `mean + root @ z`. Samplers and optimisers work on z, which is standard normal."""
 
     def __init__(self, kernel: Kernel) -> None:

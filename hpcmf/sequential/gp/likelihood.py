@@ -3,21 +3,21 @@
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.sequential import matern
-from hpcmf.sequential.factor import Factor
-from hpcmf.sequential.process import Prior, Process
+from hpcmf.sequential.gp.kernels import matern, matern_slope
+from hpcmf.sequential.gp.posterior import Factor
+from hpcmf.sequential.gp.process import ParameterPrior, Process
 
-BOUND = 5.0  # the prior is cut off at this many standard deviations
-_COMPLEX_STEP = 1e-30
+BOUND = 5.0  # standard deviations at which the prior is cut: under 1e-6 is lost, and exp(·) stays finite
+_COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h has no cancellation, so h can be negligible
 
 
 class ParameterDensity:
-    """The log posterior of the whitened parameters z, up to a constant.
+    """The log posterior of the whitened parameters z, up to a constant: log p(y | z) − |z|² / 2.
 
     It is evaluated thousands of times, so whatever does not depend on z is kept, for one triangle only.
     """
 
-    def __init__(self, prior: Prior, sites: Floats, values: Floats) -> None:
+    def __init__(self, prior: ParameterPrior, sites: Floats, values: Floats) -> None:
         self.prior, self._kernel, self._values = prior, prior.kernel, values
         self._columns, self._rows = np.triu_indices(len(sites))
         self._places = self._columns * len(sites) + self._rows
@@ -56,7 +56,7 @@ class ParameterDensity:
         diagonal = self._rows == self._columns
         by_noise = (weights[diagonal] * noise / 2) @ self._noise_weights
         weights[diagonal] *= (1 + factor.jitter) / 2
-        slopes = matern.slope(squared, self._kernel.smoothness) * couplings * weights
+        slopes = matern_slope(squared, self._kernel.smoothness) * couplings * weights
         by_length = -2 * (slopes @ self._squares.T) / process.lengths**2
         by_coupling = self._by_coupling(process.coupling, correlations * weights)
         gradient = np.concatenate([by_length.ravel(), by_coupling, by_noise])
@@ -65,7 +65,7 @@ class ParameterDensity:
     def _terms(self, process: Process) -> tuple[Floats, Floats, Floats]:
         squared = process.lengths**-2 @ self._squares
         couplings = self._kernel.couplings(process.coupling, *self._level_pairs)
-        correlations = matern.correlation(squared, self._kernel.smoothness)
+        correlations = matern(squared, self._kernel.smoothness)
         return squared, correlations, couplings.take(self._level_pair_of, axis=1)
 
     def _noise(self, process: Process) -> Floats:
