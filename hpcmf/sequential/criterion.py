@@ -78,7 +78,10 @@ def bivariate_rise(a_squared: Floats, start: Floats, extra: Floats) -> Floats:
 
 
 def local_uncertainty(objective: Objective, mean: Floats, variance: Floats, noise: Floats) -> Floats:
-    """The integrand of H_n: what would be removed by learning the simulator's mean exactly."""
+    """The integrand of H_n: what would be removed by learning the simulator's mean exactly.
+
+    For exceedance it is var_n Q = Φ₂(a, a; k_n / v_n) − Φ(a)², by Corollary 3 of the supplement.
+    """
     return objective.reduction(mean, variance + noise, 0.0, variance)
 
 
@@ -86,6 +89,8 @@ class Criterion:
     """Expected gains over the measure with these `sites` and `weights`, given a batch of `pending` runs.
 
     `batch_gain` is G_n(pending), and `gains` gives G_n(pending and x) − G_n(pending) for each candidate x.
+    A batch X has ν = k_n(X, ·)ᵀ K⁻¹ k_n(X, ·), where K = k_n(X, X) + diag λ(X) (Proposition 1). Inverting K
+    by blocks shows that x adds k(x, ·)² / (k(x, x) + λ(x)), with k the covariance that is left after X.
     """
 
     def __init__(
@@ -134,6 +139,7 @@ class Criterion:
 def thinned(shares: Floats, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """At most `size` points, drawn by their `shares` of the uncertainty, and factors for their weights.
 
+    The draw is systematic, and a point drawn with chance π counts 1/π times (the Horvitz-Thompson estimator).
     No run can gain more at a point than the point's share, so the thinned gains are unbiased and vary little.
     """
     expected = shares * (size / shares.sum())

@@ -11,6 +11,7 @@ from hpcmf.arrays import Floats
 from hpcmf.sequential.gp.kernels import Additive, AutoRegressive, DiscreteAdditive
 from hpcmf.sequential.gp.process import ParameterPrior
 
+SLACK = 1 + 1e-9  # lets costs that add up to the budget do so despite rounding
 _CONTINUOUS_CHOICES = 8  # only starting points: the search then moves δ freely
 _TIMING_SCATTER = 0.3  # standard deviation of a log run time about the regression: about 30%
 # Prior standard deviations: any unit of time, any likely power, a factor e by level or across an input.
@@ -50,7 +51,7 @@ class Level:
 class Domain:
     """What turns runs into sites, and which output, threshold and process go with them.
 
-    It is plain data, so a stored design needs no models. The record and `DesignResult` call it `frame`.
+    It is plain data, so a stored design needs no models. The stored state and `DesignResult` call it `frame`.
     """
 
     inputs: list[str]
@@ -118,7 +119,8 @@ class CostModel:
     """The cost C(x) of equation 12: as declared, or learnt from the run times so far (see Remark 5).
 
     Measured costs follow a Bayesian linear regression, log C = a + b·u + p log δ + c_level. The power p
-    prices levels never yet run. Terms are scaled by their priors' deviations, which makes it a ridge fit.
+    prices levels never yet run. The terms T are scaled by their priors' deviations, so the coefficients'
+    posterior mean is (TᵀT + σ²I)⁻¹Tᵀ log t, for run times t that scatter by σ. The paper takes C as known.
     """
 
     def __init__(self, domain: Domain, runs: Sequence[Run]) -> None:

@@ -39,12 +39,17 @@ class Scaling:
         return bool(np.abs(np.log(np.divide(self.scales, other.scales))).max() > np.log(_FAR_OFF))
 
 
+def _good(runs: Sequence[Run]) -> list[Run]:
+    """In the order they were chosen, so that not even rounding depends on which of them finished first."""
+    return sorted((run for run in runs if not run.failed), key=lambda run: run.index)
+
+
 def scaling_of(domain: Domain, runs: Sequence[Run]) -> Scaling:
     """One scale for all levels, except those that a model in other units or with wild values would dwarf.
 
     Only the auto-regressive process, with its ρ and its mean for each level, allows that exception.
     """
-    good = [run for run in runs if not run.failed]
+    good = _good(runs)
     values = np.array([run.value for run in good])
     centre = float(values.mean())
     scale = float(values.std()) if np.ptp(values) > 0 else abs(centre - (domain.threshold or 0)) or 1.0
@@ -68,9 +73,9 @@ class Parameters:
 def observations(domain: Domain, runs: Sequence[Run], scaling: Scaling) -> tuple[Floats, Floats, float]:
     """The good runs' sites and scaled values, and the largest disagreement between deterministic repeats.
 
-    Such repeats are merged: they would count as evidence of a vanishing variance, or of an unbounded one.
+    Such repeats are merged, or they would drive the fitted variance to zero or to infinity.
     """
-    good = [run for run in runs if not run.failed]
+    good = _good(runs)
     sites = domain.sites_of(good)
     values = scaling.standard(np.array([run.value for run in good]), domain.levels_of(good))
     noisy = domain.prior.kernel.noise_weights(sites[:, -1]).any(axis=1)
@@ -84,7 +89,10 @@ def observations(domain: Domain, runs: Sequence[Run], scaling: Scaling) -> tuple
 
 
 class Emulator:
-    """The posterior, and its uncertainty over a measure at the reference fidelity."""
+    """The posterior, and its integrals over a measure at the reference fidelity.
+
+    `uncertainty` is H_n = ∫ var_n Q dμ (equations 6 and 10), and `probability` is ∫ E_n Q dμ.
+    """
 
     def __init__(self, domain: Domain, runs: Sequence[Run], parameters: Parameters, measure: Measure) -> None:
         self._domain, self._measure = domain, measure
@@ -113,7 +121,7 @@ class Emulator:
 
     @property
     def settled(self) -> bool:
-        """Whether the process sees no doubt about where the threshold is exceeded."""
+        """Whether the process is certain of where the threshold is exceeded."""
         return self.probability is not None and self.uncertainty < _SETTLED
 
     def criterion(self, pending: Floats | None, rng: np.random.Generator) -> tuple[Criterion, Measure]:
@@ -157,7 +165,7 @@ def _density(domain: Domain, runs: Sequence[Run], scaling: Scaling) -> Parameter
 
 
 def _outdated(domain: Domain, before: Sequence[Run], now: Sequence[Run]) -> bool:
-    old, new = (Counter(domain.levels_of([run for run in runs if not run.failed])) for runs in (before, now))
+    old, new = (Counter(domain.levels_of(_good(runs))) for runs in (before, now))
     return new.total() > _GROWTH * old.total() or any(new[key] > _LEVEL_GROWTH * old[key] for key in new)
 
 

@@ -13,8 +13,8 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.tables import read_table
 from hpcmf.sequential.domain import Domain, Run
-from hpcmf.sequential.records import Record
 from hpcmf.sequential.space import Space
+from hpcmf.sequential.state import DesignState
 from hpcmf.store.reading import Stored
 
 _EXCHANGES_PER_POINT = 10  # the work grows with it, and a good spread is enough
@@ -23,7 +23,9 @@ _EXCHANGES_PER_POINT = 10  # the work grows with it, and a good spread is enough
 def default_sizes(domain: Domain, budget: float, max_runs: int) -> list[int]:
     """Runs per level: d + 2 at the finest and twice as many at each coarser one, or more if there is noise.
 
-    With declared costs the finest levels are then cut until the design takes at most half of the budget.
+    A process has d + 2 unknowns: a mean, a variance and a length per input. Counts double twice at most, so
+    that many levels do not take all the runs. They are then cut until the design takes at most half of the
+    budget and of `max_runs`, which leaves the other half to be chosen with some knowledge.
     """
     levels, dimension = domain.levels, len(domain.columns)
     finest = (dimension + 2) * (2 if len(levels) == 1 or levels[0].noisy else 1)
@@ -102,6 +104,7 @@ def _spread(points: Floats, fixed: int, rng: np.random.Generator) -> None:
         return
     crowding = _crowding(points, np.arange(count))
     for _ in range(_EXCHANGES_PER_POINT * (count - fixed)):
+        # The random factor lets other crowded points move when the worst one cannot.
         worst = fixed + np.argmax(crowding[fixed:].sum(axis=1) * rng.random(count - fixed) ** 4)
         pair, column = np.array([worst, rng.integers(fixed, count)]), rng.integers(dimension)
         points[pair, column] = points[pair[::-1], column]
@@ -113,7 +116,10 @@ def _spread(points: Floats, fixed: int, rng: np.random.Generator) -> None:
 
 
 def _crowding(points: Floats, rows: np.ndarray) -> Floats:
-    """The terms d⁻¹⁶ of Morris and Mitchell's (1995) smooth stand-in for the maximin distance."""
+    """The terms of φ_p = (Σ d_ij⁻ᵖ)^(1/p), Morris and Mitchell's (1995) stand-in for the maximin distance.
+
+    With p = 16, a pair that is a third farther apart than the closest counts a hundredth as much.
+    """
     squared = cdist(points[rows], points, "sqeuclidean")
     squared[np.arange(len(rows)), rows] = np.inf
     return squared**-8.0
@@ -131,15 +137,16 @@ def existing_runs(domain: Domain, path: Path) -> list[Run]:
 
 def _from_design(domain: Domain, directory: Path) -> list[Run]:
     stored = Stored(directory)
-    record = Record.of(stored)
-    if (record.domain.inputs, record.domain.output) != (domain.inputs, domain.output):
+    if stored.kind != "design":
+        raise InputError(f"{stored.directory} holds a Monte Carlo campaign. Give a design's directory.")
+    with stored.archive() as samples:
+        state = DesignState.from_json(stored.state, samples)
+    if (state.domain.inputs, state.domain.output) != (domain.inputs, domain.output):
         raise InputError(
-            f"The design in {directory} has the inputs {record.domain.inputs} and the output "
-            f"{record.domain.output!r}, which differ from these. Give other runs as `initial`."
+            f"The design in {directory} has the inputs {state.domain.inputs} and the output "
+            f"{state.domain.output!r}, which differ from these. Give other runs as `initial`."
         )
-    with stored.archive() as archive:
-        runs, _, _ = record.progress(archive)
-    return [run for run in runs if run.model in {level.model for level in domain.levels}]
+    return [run for run in state.runs if run.model in {level.model for level in domain.levels}]
 
 
 def _from_table(domain: Domain, path: Path) -> list[Run]:

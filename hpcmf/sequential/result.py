@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,16 +13,17 @@ from scipy.spatial import KDTree
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError
 from hpcmf.sequential.criterion import Exceedance
-from hpcmf.sequential.domain import CostModel, Domain, Run
-from hpcmf.sequential.emulator import Emulator, Step
+from hpcmf.sequential.domain import SLACK, CostModel, Domain, Run
+from hpcmf.sequential.emulator import Emulator
 from hpcmf.sequential.gp.posterior import JITTERS
 from hpcmf.sequential.search import SuccessChance
-from hpcmf.sequential.setup import SLACK
 from hpcmf.sequential.space import Measure, as_points
+from hpcmf.sequential.state import DesignState
 
 _SURPRISE = 4.0  # standard deviations; 500 normal errors pass it with a chance of 3%
 _RESOLVING_POINTS = 10  # fewer points than this in an event give its probability to no better than 30%
 _GAP_POINTS = 1024  # plenty to find the gaps of an initial design that is small enough to be checked
+_ROUNDING = 1e-6  # of the outputs' spread; repeats printed to seven digits may differ by as much
 _NOTICEABLE = 0.02  # of the probability; a smaller error of integration is not worth a warning
 
 
@@ -34,8 +36,8 @@ class Option(NamedTuple):
     uncertainty: float
 
 
-def pareto_front(domain: Domain, runs: Sequence[Run], emulator: Emulator) -> list[Option]:
-    """The front of cost C against expected uncertainty J_n, as in figure 1a."""
+def best_options(domain: Domain, runs: Sequence[Run], emulator: Emulator) -> list[Option]:
+    """The Pareto front of cost C against expected uncertainty J_n (equation 7), as in figure 1a."""
     criterion, uncertain = emulator.criterion(None, np.random.default_rng(0))
     points = np.tile(uncertain.points, (len(domain.choices), 1))
     sites = domain.sites(points, domain.choices.repeat(len(uncertain.points)))
@@ -66,20 +68,19 @@ class DesignResult:
     """
 
     def __init__(
-        self,
-        status: Mapping[str, Any],
-        budget: float,
-        frame: Domain,
-        measure: Measure,
-        runs: Sequence[Run],
-        history: Sequence[Step],
-        notes: Sequence[str] = (),
-        emulator: Emulator | None = None,
+        self, status: Mapping[str, Any], state: DesignState, emulator: Emulator | None = None
     ) -> None:
-        self._notes, self._fitted = list(notes), emulator
+        # Copies, since a study goes on adding to its own.
+        frame, runs, history = state.domain, list(state.runs), list(state.history)
+        self._state, self._fitted = replace(state, runs=runs, history=history, notes=[*state.notes]), emulator
         self._why = {key: status[key] for key in ("stopped_by", "error") if key in status}
-        self.state, self.budget, self.frame, self.measure = status["state"], budget, frame, measure
-        self.runs, self.history = list(runs), list(history)
+        self.state, self.budget, self.frame, self.measure = (
+            status["state"],
+            state.budget,
+            frame,
+            state.measure,
+        )
+        self.runs, self.history = runs, history
         self.inputs, self.output, self.threshold = tuple(frame.inputs), frame.output, frame.threshold
         self.probability = history[-1].probability if history else None
         self.uncertainty = history[-1].uncertainty if history else None
@@ -120,11 +121,11 @@ class DesignResult:
                 f"There was no estimate at a cost of {cost}: the initial design had not finished."
             )
         runs = self.runs[: history[-1].count]
-        return DesignResult({"state": "running"}, self.budget, self.frame, self.measure, runs, history)
+        return DesignResult({"state": "running"}, replace(self._state, runs=runs, history=history, notes=[]))
 
     def pareto(self) -> list[Option]:
         """The next runs that no cheaper one matches in expected uncertainty, from the cheapest up."""
-        return pareto_front(self.frame, self.runs, self._emulator())
+        return best_options(self.frame, self.runs, self._emulator())
 
     @property
     def deviation(self) -> float | None:
@@ -138,9 +139,9 @@ class DesignResult:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the estimates."""
+        """What the user should know before trusting the estimates."""
         emulator, initial = (self._emulator(), self.history[0].count) if self.history else (None, 0)
-        return self._notes + design_warnings(self.frame, self.measure, self.runs, emulator, initial)
+        return self._state.notes + design_warnings(self.frame, self.measure, self.runs, emulator, initial)
 
     def to_dict(self) -> dict[str, Any]:
         keys = (
@@ -195,7 +196,7 @@ def _of_the_fit(domain: Domain, emulator: Emulator) -> Iterator[str]:
             f"One run lies {worst:.0f} standard deviations from what the others predict, so the uncertainty "
             "may be understated there. A lower `smoothness` or a transformed output may fit better."
         )
-    if emulator.disagreement > 1e-6:
+    if emulator.disagreement > _ROUNDING:
         yield (
             "Repeated runs of a deterministic model differ, and were averaged. If it is noisy, declare it "
             "with stochastic=True."
@@ -205,7 +206,10 @@ def _of_the_fit(domain: Domain, emulator: Emulator) -> Iterator[str]:
 
 
 def _of_the_coverage(domain: Domain, measure: Measure, runs: Sequence[Run], initial: int) -> Iterator[str]:
-    """A process fitted to very few points can be sure of a wrong answer, and then never looks there."""
+    """A process fitted to very few points can be sure of a wrong answer, and then never looks there.
+
+    Few is under two for each of its d + 2 unknowns, and the gaps remain if the widest has not been halved.
+    """
     first, made = domain.sites_of(runs[:initial]), domain.sites_of(runs)
     count, wanted = len(np.unique(first[:, :-1], axis=0)), 2 * (len(domain.columns) + 2)
     if count >= wanted:

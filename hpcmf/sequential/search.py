@@ -40,7 +40,7 @@ def best_run(
     continuous: bool,
     rng: np.random.Generator,
 ) -> Choice:
-    """`uncertain` holds points where the uncertainty lies. If `continuous`, δ may lie between `fidelities`."""
+    """`uncertain` holds points where the uncertainty lies. If `continuous`, δ may be between `fidelities`."""
     scattered = rng.uniform(_EDGE, 1 - _EDGE, (_SCATTERED, space.dimension))
     rows = rng.permutation(len(uncertain.points))[:_FROM_MEASURE]
     unit = np.concatenate([scattered, uncertain.unit[rows]])
@@ -51,6 +51,7 @@ def best_run(
     for level in np.argsort(-scores.max(axis=1))[:_REFINED_LEVELS]:
         row = scores[level].argmax()
         choices.append(Choice(scores[level, row], points[row], fidelities[level]))
+        # Refining is unlikely to double a score, so a level that is further behind is left as it is.
         if scores[level, row] > scores.max() / 2 and not np.isnan(unit[row, 0]):
             limits = fidelities[[0, -1]] if continuous else fidelities[[level, level]]
             choices.append(_refined(score, space, choices[-1], unit[row], limits))
@@ -75,6 +76,7 @@ def _refined(score: Score, space: Space, start: Choice, unit: Floats, limits: Fl
         return -scores[0] / start.score, (below - above) * (_FIRST_STEP / (2 * _DIFFERENCE))
 
     bounds = free @ np.column_stack([lower - origin, upper - origin]) / _FIRST_STEP
+    # A rough climb will do: near its peak the score is flat, and thinning has made it noisy.
     options = {"maxfun": 8 + len(free), "maxls": 5, "ftol": 1e-4}
     minimize(loss, np.zeros(len(free)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return max(seen, key=lambda choice: choice.score)
@@ -83,7 +85,8 @@ def _refined(score: Score, space: Space, start: Choice, unit: Floats, limits: Fl
 class SuccessChance:
     """A guess at a run's chance of finishing, from the nearest failure and success at its level.
 
-    It is zero at a failed run, one at a good one and a half midway, times the level's record so far.
+    At the distances b from a failure and g from a success it is b⁴ / (b⁴ + g⁴), times the level's share of
+    good runs so far. The fourth power keeps it near 1 until a failure is nearly as close as a success.
     """
 
     def __init__(self, domain: Domain, runs: Sequence[Run]) -> None:

@@ -1,9 +1,6 @@
-"""A problem and its settings, checked and resolved; and the refusal to resume a design with other ones."""
+"""Checking a problem and its settings, and resolving them into the set-up of a design."""
 
-from dataclasses import dataclass
-from enum import IntEnum
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,51 +8,25 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
-from hpcmf.sequential.domain import CostModel, Domain, Level, Run
+from hpcmf.sequential.domain import SLACK, CostModel, Domain, Level
 from hpcmf.sequential.initial import default_sizes, existing_runs, given_sizes, hypercube_runs
-from hpcmf.sequential.records import Record, plain
-from hpcmf.sequential.settings import MAX_INPUTS, DesignSettings
-from hpcmf.sequential.space import Measure, Space, weighted_points
+from hpcmf.sequential.settings import MAX_INPUTS, DesignSettings, Draw
+from hpcmf.sequential.space import Space, weighted_points
+from hpcmf.sequential.state import DesignSetup
 
 _CONTINUOUS_LEVELS = 3  # the ends of δ's range, and one between to show the error's order
-SLACK = 1 + 1e-9  # lets costs that add up to the budget do so despite rounding
 
 
-class Draw(IntEnum):
-    """What random numbers are for. Each use has its own generator, so a restart draws the same ones."""
-
-    MEASURE, INITIAL, FIT, SEARCH = range(4)
-
-
-def generator(seed: int, draw: Draw, step: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, draw, step])
-
-
-@dataclass(frozen=True)
-class DesignSetup:
-    settings: DesignSettings
-    budget: float
-    domain: Domain
-    space: Space
-    measure: Measure
-    allowed: Floats  # the fidelities at which runs may be added
-    sizes: list[int]  # of the initial design, per level
-    initial: list[Run]
-    existing: list[Run]  # made before the design began
-
-
-def setup_of(
-    problem: Problem, settings: DesignSettings, budget: float, sizes: list[int] | None = None
-) -> DesignSetup:
+def setup_of(problem: Problem, settings: DesignSettings, sizes: list[int] | None = None) -> DesignSetup:
     """`sizes` are those of a design that has begun, whose default a larger budget must not change."""
-    space = Space(problem.inputs, settings.fixed)
+    budget, space = settings.budget.amount_for(problem), Space(problem.inputs, settings.fixed)
     domain = _domain(problem, settings, space)
     if settings.measure is not None:
         measure = space.given(*weighted_points(domain, settings))
     elif settings.weights is not None:
         raise InputError("`weights` needs the points that they belong to, as `measure`.")
     else:
-        measure = space.distribution(settings.integration_points, generator(settings.seed, Draw.MEASURE))
+        measure = space.distribution(settings.integration_points, settings.generator(Draw.MEASURE))
     existing = existing_runs(domain, settings.initial) if isinstance(settings.initial, Path) else []
     if isinstance(settings.initial, Path):
         sizes = [0] * len(domain.levels)
@@ -65,16 +36,15 @@ def setup_of(
         sizes = default_sizes(domain, budget, settings.max_runs)
     if (count := sum(sizes) + len(existing)) > settings.max_runs:
         raise InputError(f"The initial design has {count} runs. Raise `max_runs` from {settings.max_runs}.")
-    planned = hypercube_runs(domain, space, sizes, generator(settings.seed, Draw.INITIAL))
+    planned = hypercube_runs(domain, space, sizes, settings.generator(Draw.INITIAL))
     costs = CostModel(domain, existing)
     if (cost := costs.of(existing if costs.measured else existing + planned).sum()) > budget * SLACK:
         raise InputError(
             f"The initial design costs {cost:.6g}, and counts towards the budget of {budget:.6g}. "
             "Raise the budget, or give fewer runs as `initial`."
         )
-    return DesignSetup(
-        settings, budget, domain, space, measure, _allowed(domain, settings), sizes, planned, existing
-    )
+    allowed = _allowed(domain, settings)
+    return DesignSetup(problem, settings, budget, domain, space, measure, allowed, sizes, planned, existing)
 
 
 def _domain(problem: Problem, settings: DesignSettings, space: Space) -> Domain:
@@ -179,47 +149,3 @@ def continuous_levels(problem: Problem, settings: DesignSettings, name: str) -> 
 
 def _level(model: Model, fidelity: float) -> Level:
     return Level(model.name, float(fidelity), model.stochastic, model.cost and float(model.cost))
-
-
-def stored_setup(setup: DesignSetup) -> dict[str, Any]:
-    """All that is needed to read the design with no problem at hand."""
-    measure, settings = setup.measure, setup.settings
-    return plain(
-        {
-            "frame": setup.domain,
-            "measure": {"points": measure.points, "weights": measure.weights, "drawn": measure.drawn},
-            "sizes": setup.sizes,
-            "earlier": setup.existing,
-            "fixed": settings.fixed,
-            "inference": settings.inference,
-        }
-    )
-
-
-def refuse_changed_setup(stored: dict[str, Any], setup: DesignSetup, directory: Path | None) -> None:
-    now = stored_setup(setup)
-    pairs = {key: (stored[key], now[key]) for key in ("fixed", "inference")}
-    for key in ("output", "threshold", "reference", "process", "smoothness"):
-        pairs[key] = stored["frame"][key], now["frame"][key]
-    changes = [f"`{key}` was {old!r} and is now {new!r}" for key, (old, new) in pairs.items() if old != new]
-    if any(stored["frame"][key] != now["frame"][key] for key in ("levels", "fidelity_input")):
-        changes.append("the models' costs, fidelities or noise have changed")
-    if any(stored[key] != now[key] for key in ("sizes", "earlier")):
-        changes.append("the initial design has changed")
-    if not changes and not _same_measure(Record(stored), setup):
-        changes.append("the integration points or their weights have changed")
-    if changes:
-        raise InputError(
-            f"{directory} holds a different design: {'; '.join(changes)}. Undo the change, or keep the runs "
-            f"by starting in a new directory with initial = {str(directory)!r}."
-        )
-
-
-def _same_measure(record: Record, setup: DesignSetup) -> bool:
-    """Up to rounding, which may differ on another machine."""
-    old, new = record.measure(), setup.measure
-    return (
-        old.points.shape == new.points.shape
-        and np.allclose(old.weights, new.weights, rtol=1e-9, atol=0)
-        and np.allclose(old.points, new.points, rtol=1e-12, atol=1e-9 * np.array(setup.domain.spans))
-    )

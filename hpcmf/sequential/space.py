@@ -23,7 +23,7 @@ _PARTS = 16  # a power of 2, so that each part of 2^m Sobol' points is itself ev
 
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> Floats:
     points = qmc.Sobol(dimension, seed=rng).random_base2((count - 1).bit_length())[:count]
-    return points.clip(1e-12, 1 - 1e-12)
+    return points.clip(1e-12, 1 - 1e-12)  # an unbounded input is infinite at 0 and 1
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,10 @@ class Measure:
     drawn: bool = False  # the points stand for the inputs' distribution
 
     def error(self, integrand: Floats) -> float:
-        """A cautious standard error of the integral. The user's own points are the measure, and have none."""
+        """A cautious standard error of the integral: s / √k, for the deviation s of the means of k parts.
+
+        The user's own points are the measure, and have none.
+        """
         if not self.drawn:
             return 0.0
         return float(
@@ -81,7 +84,10 @@ class Space:
         return Measure(self._pinned(points), weights / weights.sum(), np.full(points.shape, np.nan))
 
     def extent(self) -> tuple[list[float], list[float]]:
-        """Each input's centre and span, leaving out its far tails."""
+        """Each input's centre and span, leaving out its far tails.
+
+        They only scale the priors, so rough quantiles will do: five of the 1,024 points lie beyond each.
+        """
         points = self.anywhere(sobol(1024, self.dimension, np.random.default_rng(0)))
         low, high = np.quantile(points, [0.005, 0.995], axis=0)
         return ((low + high) / 2).tolist(), np.where(high > low, high - low, 1.0).tolist()

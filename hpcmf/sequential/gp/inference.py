@@ -20,6 +20,9 @@ LogDensity = Callable[[Floats], float]
 
 _ACCEPTANCE = 0.25  # near the 0.234 that is best for a random walk (Roberts, Gelman and Gilks 1997)
 _ADAPT_EVERY = 50  # steps; one more state hardly changes the chain's covariance
+# Effective shares of the particles: below a half they are resampled, as is usual, and no stage of
+# tempering may leave under a quarter, which is 16 of them to estimate a covariance from.
+_RESAMPLE, _LEAST = 0.5, 0.25
 _MOVES = 3  # Metropolis steps that part the copies left by resampling
 _MAX_STAGES = 6  # bounds the work that one surprising run can cause
 
@@ -79,6 +82,7 @@ def _best_mode(density: ParameterDensity, starts: list[Floats]) -> Floats:
         return min(-value, 1e100), -gradient
 
     bounds = [(-BOUND, BOUND)] * len(starts[0])
+    # With z in prior deviations, a gradient of 0.01 is far within the uncertainty of the parameters.
     options = {"maxfun": 200, "maxcor": 30, "ftol": 1e-6, "gtol": 1e-2}
     found = [minimize(loss, z, jac=True, method="L-BFGS-B", bounds=bounds, options=options) for z in starts]
     return min(found, key=lambda result: result.fun).x
@@ -87,7 +91,12 @@ def _best_mode(density: ParameterDensity, starts: list[Floats]) -> Floats:
 def adaptive_metropolis(
     density: LogDensity, start: Floats, steps: int, count: int, rng: np.random.Generator
 ) -> Particles:
-    """Haario et al. 2001: proposals take the covariance of the chain so far. Keeps `count` later states."""
+    """Haario et al. 2001: proposals take the covariance of the chain so far. Keeps `count` later states.
+
+    Their size follows log s ← log s + (accepted − target) / √step, which settles at the target's acceptance.
+    Until the chain has ten states per parameter to take a covariance from, they are a tenth of the prior's
+    deviation. The first third of the chain, in which they are still poor, is not kept.
+    """
     chain, log_densities = np.empty((steps, len(start))), np.empty(steps)
     point, current = start, density(start)
     root: Floats = 0.1 * np.eye(len(start))
@@ -109,7 +118,8 @@ def adaptive_metropolis(
 def follow(particles: Particles, old: LogDensity, new: LogDensity, rng: np.random.Generator) -> Particles:
     """Chopin 2002: reweight particles of `old` for `new`, resampling and moving them if need be.
 
-    One surprising run can leave all the weight on one particle, so the change is made in tempered stages.
+    One surprising run can leave all the weight on one particle, so the change is made in tempered stages:
+    going from old^(1 − t) · new^t to t + h multiplies each weight by (new / old)^h.
     """
     points, log_weights = particles.points, particles.log_weights
     ends = np.column_stack([particles.log_densities, _evaluated(new, points)])
@@ -117,9 +127,9 @@ def follow(particles: Particles, old: LogDensity, new: LogDensity, rng: np.rando
     for stage in range(1, _MAX_STAGES + 1):
         change = ends[:, 1] - ends[:, 0]
         final = log_weights + (1 - reached) * change
-        if _effective_share(final) >= 0.5:
+        if _effective_share(final) >= _RESAMPLE:
             return Particles(points, ends[:, 1], final)
-        last = stage == _MAX_STAGES or _effective_share(final) >= 0.25
+        last = stage == _MAX_STAGES or _effective_share(final) >= _LEAST
         step = 1 - reached if last else _largest_step(log_weights, change, 1 - reached)
         reached = 1.0 if last else reached + step
         weights = _normalised(log_weights + step * change)
@@ -154,13 +164,16 @@ def _evaluated(density: LogDensity, points: Floats) -> Floats:
 
 def _largest_step(log_weights: Floats, change: Floats, most: float) -> float:
     def surplus(log_step: float) -> float:
-        return _effective_share(log_weights + np.exp(log_step) * change) - 0.25
+        return _effective_share(log_weights + np.exp(log_step) * change) - _LEAST
 
     return float(np.exp(brentq(surplus, -300, np.log(most), xtol=0.01)))
 
 
 def _proposal_root(points: Floats) -> Floats:
-    """A root of 2.38² / d times the covariance of the points, the scaling of Haario et al. 2001."""
+    """A root of 2.38² / d times the covariance of the points, the scaling of Haario et al. 2001.
+
+    A little is added to the diagonal, so that it exists when resampling has left only a few distinct points.
+    """
     dimension = points.shape[1]
     covariance = np.atleast_2d(np.cov(points.T)) + 1e-5 * np.eye(dimension)
     return 2.38 / np.sqrt(dimension) * np.linalg.cholesky(covariance)

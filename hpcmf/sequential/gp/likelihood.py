@@ -14,6 +14,7 @@ _COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h has no cancellation, so h can 
 class ParameterDensity:
     """The log posterior of the whitened parameters z, up to a constant: log p(y | z) − |z|² / 2.
 
+    Section 4.1 samples it, and `Factor.log_likelihood` has the formula of its first term.
     It is evaluated thousands of times, so whatever does not depend on z is kept, for one triangle only.
     """
 

@@ -47,7 +47,7 @@ class ParameterPrior:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
         self._lengths = kernel.components * kernel.dimension
-        # Typical distances in the unit cube grow as the root of its dimension.
+        # Typical distances in the unit cube grow as the root of its dimension; a factor 10 is vague.
         log_length = (np.log(0.5 * np.sqrt(kernel.dimension)), np.log(10))
         means, deviations = np.array([log_length] * self._lengths + kernel.coupling_priors()).T
         self._independent = len(means)
