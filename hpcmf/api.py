@@ -102,9 +102,9 @@ def load(directory: str | os.PathLike[str]) -> Any:
 
     stored = Stored(directory)
     if stored.kind == "design":
-        from hpcmf.sequential.design import load_design
+        from hpcmf.sequential.stored import load_design
 
-        return load_design(directory)
+        return load_design(stored)
     return Result(stored.status, stored.directory)
 
 
@@ -167,7 +167,13 @@ def run_campaign(
 
 
 def run_design(problem: Problem, settings: "DesignSettings", comm: Any, **where: Any) -> "DesignResult":
-    raise NotImplementedError
+    """`where` holds the other fields of an `Invocation`."""
+    from hpcmf.driver.loop import Invocation
+    from hpcmf.driver.ranks import run_study
+    from hpcmf.sequential.stored import begin_design
+
+    begin = partial(begin_design, problem, settings, where["directory"])
+    return run_study(Invocation("design", problem, settings, begin, comm=comm, **where))
 
 
 def _from_python(

@@ -22,9 +22,9 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
       hpcmf design design.toml --budget 40 --json
     """
     ranks = Ranks(workers, as_json)
+    from hpcmf.api import run_design
     from hpcmf.config.file import read_campaign
     from hpcmf.parallel.collectives import together
-    from hpcmf.sequential.design import run_design
     from hpcmf.sequential.settings import DesignSettings
 
     def read() -> tuple[Any, DesignSettings, Any]:
@@ -37,14 +37,15 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
         return source, source.checked(DesignSettings, **overrides), source.problem()
 
     source, settings, problem = together(ranks.comm, read)
-    venue = source.venue(directory, ranks.comm, ranks.began)
+    place = directory or source.directory
+    where = {"directory": place, "source": source.path, "arguments": source.frame.arguments}
     try:
-        result = run_design(problem, settings, venue, progress=True)
+        result = run_design(problem, settings, ranks.comm, began=ranks.began, **where)
     except HpcmfError as error:
         if as_json and error.summary is not None:
             ranks.show(error.summary, "")
         raise
     if ranks.leads:
         ending = "" if result.state == "complete" else " Run the same command to go on."
-        ranks.show(result.to_dict(), f"{result}\n\nSaved in {venue.directory}.{ending}")
+        ranks.show(result.to_dict(), f"{result}\n\nSaved in {place}.{ending}")
     ranks.exit(0 if result.state == "complete" else STOPPED_STATUS)

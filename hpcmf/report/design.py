@@ -15,15 +15,15 @@ from hpcmf.report.parts import Failure, Notice, Part, Report
 from hpcmf.report.provenance import title_of, versions
 from hpcmf.report.troubles import troubles
 from hpcmf.report.utilisation import utilisation
-from hpcmf.sequential.design import load_design
 from hpcmf.sequential.domain import CostModel
 from hpcmf.sequential.result import DesignResult
 from hpcmf.sequential.result import summary as as_text
+from hpcmf.sequential.stored import load_design
 from hpcmf.store.reading import Stored
 
 
 def design_report(stored: Stored) -> Report:
-    result = load_design(stored.directory)
+    result = load_design(stored)
     summary = result.to_dict()
     cost_label = "cost, core-seconds" if result.frame.levels[0].cost is None else "cost"
     estimates: list[Part] = [as_text(summary).splitlines()[1]]

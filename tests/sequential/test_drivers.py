@@ -19,7 +19,7 @@ DRIVERS = Path(__file__).parents[2] / "drivers"
 def test_the_initial_designs_cost_what_the_paper_says(name, cost):
     source = read_campaign(DRIVERS / f"{name}.toml")
     settings = source.checked(DesignSettings)
-    setup = setup_of(source.problem(), settings, settings.budget.amount)
+    setup = setup_of(source.problem(), settings)
     assert CostModel(setup.domain, []).of(setup.initial).sum() == pytest.approx(cost, abs=0.005)
 
 

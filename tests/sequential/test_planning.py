@@ -10,16 +10,21 @@ import hpcmf
 from hpcmf.problems import forrester, oscillator
 from hpcmf.sequential.criterion import Criterion
 from hpcmf.sequential.domain import CostModel, Run
-from hpcmf.sequential.planner import RunSelector
+from hpcmf.sequential.mr_sur import RunSelector
 from hpcmf.sequential.settings import DesignSettings
 from hpcmf.sequential.setup import setup_of
+from hpcmf.sequential.state import DesignState
+
+
+def selector_of(setup, finished=()):
+    return RunSelector(setup, replace(DesignState.fresh(setup), runs=list(finished)))
 
 
 def after_initial_design(problem, **options):
     settings = DesignSettings(inference="map", integration_points=256, **options)
-    setup = setup_of(problem, settings, settings.budget.amount)
+    setup = setup_of(problem, settings)
     values = [problem.evaluate(run.model, run.inputs, seed=run.index)[0] for run in setup.initial]
-    return RunSelector(
+    return selector_of(
         setup, [replace(run, value=value) for run, value in zip(setup.initial, values, strict=True)]
     )
 
@@ -54,7 +59,7 @@ def test_runs_in_progress_count_against_the_budget():
 def on_a_simulated_clock(problem, workers, seconds, **options):
     """The selector and the time at the end, where a run of each model takes the given `seconds`."""
     settings = DesignSettings(threshold=10, inference="map", integration_points=512, **options)
-    selector, now, busy = RunSelector(setup_of(problem, settings, settings.budget.amount)), 0.0, {}
+    selector, now, busy = selector_of(setup_of(problem, settings)), 0.0, {}
     while True:
         while len(busy) < workers and (run := selector.propose(list(busy))):
             busy[run] = now + seconds[run.model]
@@ -62,7 +67,7 @@ def on_a_simulated_clock(problem, workers, seconds, **options):
             return selector, now
         now = busy.pop(run := min(busy, key=busy.get))
         value = problem.evaluate(run.model, run.inputs)[0]
-        selector.runs.append(replace(run, value=value, seconds=seconds[run.model]))
+        selector.state.runs.append(replace(run, value=value, seconds=seconds[run.model]))
 
 
 def test_two_workers_nearly_halve_the_time_at_the_same_uncertainty():
@@ -76,9 +81,9 @@ def test_two_workers_nearly_halve_the_time_at_the_same_uncertainty():
 
 def test_a_straggler_of_the_initial_design_holds_nobody_up():
     selector = after_initial_design(forrester.problem, threshold=10, budget=20, initial=[3, 6])
-    setup, (first, second, *rest) = selector.setup, selector.runs
-    assert RunSelector(setup, rest).propose([first, second]) is None
-    assert RunSelector(setup, [second, *rest]).propose([first]).index == 9
+    setup, (first, second, *rest) = selector.setup, selector.state.runs
+    assert selector_of(setup, rest).propose([first, second]) is None
+    assert selector_of(setup, [second, *rest]).propose([first]).index == 9
 
 
 def test_measured_costs_steer_the_design():
@@ -89,7 +94,7 @@ def test_measured_costs_steer_the_design():
     def added(**seconds):
         selector, now = on_a_simulated_clock(problem, 1, seconds, budget=90, initial=[3, 6], max_runs=100)
         assert now == pytest.approx(90, abs=1)
-        return Counter(run.model for run in selector.runs[9:])
+        return Counter(run.model for run in selector.state.runs[9:])
 
     usual, backwards = added(high=5, low=1), added(high=1, low=5)
     assert usual["low"] > usual["high"] and backwards["high"] > backwards["low"]
@@ -98,7 +103,7 @@ def test_measured_costs_steer_the_design():
 def test_costs_of_levels_never_run_are_extrapolated():
     models = [replace(model, cost=None) for model in oscillator.problem.models]
     problem = hpcmf.Problem(oscillator.problem.inputs.marginals, ["y"], models)
-    domain = setup_of(problem, DesignSettings(budget=1), 1).domain
+    domain = setup_of(problem, DesignSettings(budget=1)).domain
     rng = np.random.default_rng(0)
 
     def run(rate):
@@ -115,6 +120,6 @@ def test_costs_of_levels_never_run_are_extrapolated():
 
 @pytest.mark.parametrize("budget", [2, 20, 2000])
 def test_the_default_initial_design_leaves_half_the_budget(budget):
-    setup = setup_of(oscillator.problem, DesignSettings(budget=budget), budget)
+    setup = setup_of(oscillator.problem, DesignSettings(budget=budget))
     assert 0 < CostModel(setup.domain, []).of(setup.initial).sum() <= budget / 2
     assert setup.sizes == sorted(setup.sizes)
