@@ -138,12 +138,14 @@ def _as_json(value: Any) -> Any:
 
 
 def _run(run: dict[str, Any]) -> Run:
-    return Run(**run | {key: np.nan for key in run if run[key] is None} | {"inputs": tuple(run["inputs"])})
+    value, seconds = (np.nan if run[key] is None else run[key] for key in ("value", "seconds"))
+    return Run(run["index"], run["model"], tuple(run["inputs"]), value, seconds, run["error"])
 
 
 def _step(step: dict[str, Any]) -> Step:
     scaling, mode = Scaling(**step["parameters"]["scaling"]), decoded(step["parameters"]["mode"])
-    return Step(**step | {"parameters": Parameters(scaling, mode)})
+    figures = step["count"], step["cost"], step["uncertainty"], step["probability"]
+    return Step(*figures, Parameters(scaling, mode))
 
 
 def _fit(fit: dict[str, Any]) -> Fit:

@@ -1,7 +1,9 @@
 """Designs in a directory: reading, resuming, extending and refusing."""
 
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,6 +70,23 @@ def test_a_larger_budget_extends_a_finished_design(tmp_path):
     second = quick(directory=tmp_path, budget=13.5)
     assert second.runs[: len(first.runs)] == first.runs and second.cost == 13.5 and error(second) < 0.1
     assert hpcmf.load(tmp_path).to_dict() == second.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("name", "state", "count", "probability"),
+    [("finished", "complete", 19, 0.35175120207126354), ("unfinished", "stopped", 12, 0.2968751664018855)],
+)
+def test_designs_stored_in_format_1_open_and_go_on(tmp_path, name, state, count, probability):
+    """These files are never regenerated, and the figures are those that hpcmf 0.1.0 read from them."""
+    directory = shutil.copytree(Path(__file__).parent / "format-1" / name, tmp_path / name)
+    before = hpcmf.load(directory)
+    assert (before.state, len(before.runs), before.probability) == (state, count, probability)
+    assert before.exceedance(before.measure.points).mean() == pytest.approx(probability, abs=1e-4)
+    problem, calls = signalled_at(None)
+    after = quick(problem, directory, budget=11, inference="smc", integration_points=64, verify=False)
+    assert after.runs[:count] == before.runs and len(calls) == len(after.runs) - count
+    assert after.history[len(before.history) - 1].probability == probability
+    assert (after.state, after.cost) == ("complete", 11) and error(after) < 0.2
 
 
 def test_failures_are_remembered(tmp_path):
