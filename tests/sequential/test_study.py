@@ -41,7 +41,7 @@ def made(result):
 
 @pytest.mark.parametrize("inference", ["map", "smc"])
 def test_an_initial_design_told_out_of_order_gives_the_result_of_design(inference):
-    study = new_study(workers=9, inference=inference, budget=8)
+    study = new_study(workers=9, inference=inference, budget=9)
     initial, order = all_that_is_asked(study), np.random.default_rng(0).permutation(9).tolist()
     assert len(initial) == 9 and order != sorted(order)
     for place in order:
@@ -51,7 +51,7 @@ def test_an_initial_design_told_out_of_order_gives_the_result_of_design(inferenc
         assert study.state.to_json()["phase"] == "sequential" and not study.done
         study.tell(outcome_of(*tasks))
     result = study.result(study.status())
-    expected = hpcmf.design(problem, **OPTIONS | {"inference": inference, "budget": 8})
+    expected = hpcmf.design(problem, **OPTIONS | {"inference": inference, "budget": 9})
     assert study.done and [run.index for run in result.runs[:9]] == order
     assert result.to_dict() == expected.to_dict() and made(result) == made(expected)
     np.testing.assert_array_equal(result.exceedance(GRID), expected.exceedance(GRID))
