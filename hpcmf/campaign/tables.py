@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcmf.allocation.result import figure
-from hpcmf.campaign.progress import clock
+from hpcmf.files.durations import clock
 
 Table = list[list[str]]
 
