@@ -14,9 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.errors import InputError
 
 RELAXED_GAP = 1e-4

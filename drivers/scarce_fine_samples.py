@@ -12,7 +12,7 @@ from coupled import pilot_values, statistics_of
 from threadpoolctl import threadpool_limits
 
 from hpcmf import allocate
-from hpcmf.allocation.weights import estimator_variance
+from hpcmf.allocation.solve import estimator_variance
 from hpcmf.problems import diffusion
 from hpcmf.statistics.richardson import extrapolate_covariance
 

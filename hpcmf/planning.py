@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.config.statistics import Statistics, load_ensemble
 
 

@@ -11,13 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcmf.allocation.program import MARGIN, Expansion
-from hpcmf.allocation.task import Task
-from hpcmf.allocation.whitening import membership, stacked_roots, standardise
+from hpcmf.allocation.ensemble import NUGGET, standardise
+from hpcmf.allocation.optimize.program import MARGIN, Expansion
+from hpcmf.allocation.specification import Specification, membership
 from hpcmf.arrays import Bools, Floats, Ints
 
 # Keeps the information matrix invertible when some models are not sampled.
 RIDGE = 1e-14
+# Below this many operations, padding all groups to one size beats a pass for each size.
+PADDED_WORK = 300_000
 
 
 @dataclass(frozen=True)
@@ -91,16 +93,16 @@ class BlueVariance:
         return flat.reshape(*counts.shape[:-1], *self.base.shape)
 
 
-def blue_variance(task: Task, members: Bools) -> BlueVariance:
+def blue_variance(spec: Specification, members: Bools) -> BlueVariance:
     """The variance as a function of the new samples of these groups."""
-    size, taken = len(task.costs), task.allowed.taken
+    size, taken = len(spec.costs), spec.allowed.taken
     everyone = np.concatenate([members, membership(list(taken), size)])
     sizes, new = everyone.sum(axis=1), int(members.sum())
-    reference = np.sqrt(task.costs[0] / (everyone @ task.costs)).repeat(sizes)[:, None]
+    reference = np.sqrt(spec.costs[0] / (everyone @ spec.costs)).repeat(sizes)[:, None]
     counts = np.array(list(taken.values())).repeat(sizes[len(members) :])
-    dearest_first = np.argsort(-task.costs, kind="stable")
+    dearest_first = np.argsort(-spec.costs, kind="stable")
 
-    factors = stacked_roots(standardise(task.covariance)[0], everyone)
+    factors = stacked_roots(standardise(spec.covariance)[0], everyone)
     base, target = np.empty((len(factors), size, size)), np.empty((len(factors), size, 1))
     change = np.empty((size, size))
     for s, stacked in enumerate(factors):
@@ -108,6 +110,60 @@ def blue_variance(task: Task, members: Bools) -> BlueVariance:
         upper = np.linalg.qr(np.concatenate([stacked * reference, idle])[:, dearest_first], mode="r")
         change[dearest_first] = np.linalg.inv(upper)
         stacked[:] = stacked @ change
-        target[s, :, 0] = change[0] * np.sqrt(task.covariance[s, 0, 0] * MARGIN)
+        target[s, :, 0] = change[0] * np.sqrt(spec.covariance[s, 0, 0] * MARGIN)
         base[s] = (stacked[new:].T * counts) @ stacked[new:] + np.diag(idle.diagonal()[dearest_first] + 1e-18)
     return BlueVariance(factors[:, :new], sizes[: len(members)], base, target)
+
+
+def stacked_roots(correlation: Floats, members: Bools) -> Floats:
+    """`[output, row, model]`: group after group, a row for each member, the `W` with `WᵀW = Rᵀ C⁻¹ R`.
+
+    Rows and columns are zero for a model that is constant, absent, or of unknown correlation with an earlier
+    one in its group. Correlation matrices of good surrogates have eigenvalues near round-off. Their inverses
+    cannot be added up in floating point, but the roots can be stacked and factored.
+    """
+    outputs, size, _ = correlation.shape
+    matrices = correlation.transpose(1, 2, 0)
+    if len(members) * outputs * size**3 < PADDED_WORK:
+        return _inverse_roots(matrices[:, :, None], members.T[:, :, None]).transpose(3, 2, 0, 1)[:, members]
+    sizes = members.sum(axis=1)
+    starts = sizes.cumsum() - sizes
+    stacked = np.zeros((outputs, sizes.sum(), size))
+    for width in set(sizes.tolist()) - {0}:
+        models = np.nonzero(members[sizes == width])[1].reshape(-1, width).T
+        rows = starts[sizes == width] + np.arange(width)[:, None, None]
+        roots = _inverse_roots(matrices[models[:, None], models], np.True_)
+        stacked[:, rows, models] = roots.transpose(3, 0, 1, 2)
+    return stacked
+
+
+def _inverse_roots(blocks: Floats, usable: Bools | np.bool_) -> Floats:
+    """The batch is on the last two axes: for thousands of tiny matrices that is far quicker than LAPACK."""
+    size = len(blocks)
+    identity = np.eye(size)[:, :, None, None]
+    unknown = np.isnan(blocks)
+    usable = usable & ~unknown[range(size), range(size)]
+    if unknown.any():
+        for i in range(1, size):
+            usable[i] &= ~(unknown[i, :i] & usable[:i]).any(axis=0)
+    both = usable & usable[:, None]
+    blocks = np.where(both, blocks, identity)
+    roots = _invert_cholesky(blocks + NUGGET * identity)
+    indefinite = ~(roots[range(size), range(size)] < np.sqrt(4 / NUGGET)).all(axis=0)
+    if indefinite.any():
+        values, vectors = np.linalg.eigh(blocks[:, :, indefinite].T)
+        roots[:, :, indefinite] = (vectors / np.sqrt(abs(values) + NUGGET)[:, None] @ vectors.mT).T
+    return roots * both
+
+
+def _invert_cholesky(work: Floats) -> Floats:
+    """Gaussian elimination in place: the inverse factor grows on the left as the matrix shrinks."""
+    with np.errstate(all="ignore"):
+        for i in range(len(work)):
+            scale = 1 / np.sqrt(work[i, i])
+            work[i, i] = 1
+            work[i] *= scale
+            work[i + 1 :, i] = 0
+            work[i + 1 :] -= work[i, i + 1 :, None] * work[i]
+            work[i, i + 1 :] = 0
+    return work

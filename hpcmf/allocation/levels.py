@@ -4,62 +4,248 @@ With `n_l` samples on level `l`, both have the variance `Σ V_l / n_l`. An MLMC 
 level is one model, and its samples are those of every group up to its own.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcmf.arrays import Floats, Group
+from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.method import Method, Plan
+from hpcmf.allocation.optimize.integers import EXHAUSTIVE, QUICK, QUICK_GAP, QUICK_STEPS, Search, round_counts
+from hpcmf.allocation.optimize.interior import relax
+from hpcmf.allocation.optimize.program import Expansion, Program, settle
+from hpcmf.allocation.specification import Chain, Specification, membership
+from hpcmf.arrays import Bools, Floats, Group, Ints
 
-Chain = tuple[int, ...]
-
-
-def is_nested(method: str) -> bool:
-    return method.startswith("mfmc")
-
-
-def chain_groups(method: str, chain: Chain) -> list[Group]:
-    width = len(chain) if is_nested(method) else 2
-    return [tuple(sorted(chain[level : level + width])) for level in range(len(chain))]
+# Branch and bound stops at this gap, or after this many Newton steps.
+ENOUGH, MAX_STEPS = 1e-4, 300
 
 
-def feeds(method: str, chain: Chain, groups: Sequence[Group]) -> Floats:
-    """1 at `[k, l]` if group `k` serves level `l`: it counts as the largest chain group that it contains."""
-    own = [set(group) for group in chain_groups(method, chain)]
-    fed = np.zeros((len(groups), len(chain)))
-    for k, group in enumerate(groups):
-        level = next((level for level, models in enumerate(own) if models.issubset(group)), None)
-        if level is not None:
-            fed[k, level : None if is_nested(method) else level + 1] = 1
-    return fed
+class Edges(NamedTuple):
+    """For each level `i → j`: whether it may be used, its cost, its samples so far and room for more."""
+
+    allowed: Bools
+    costs: Floats
+    taken: Floats
+    room: Floats
 
 
-def control_coefficients(covariance: Floats) -> Floats:
-    """MFMC's `α = ρ σ₁ / σ` for every model; 0 for one that is constant, absent or of unknown correlation."""
-    variances = covariance.diagonal(axis1=-2, axis2=-1)
-    alphas = covariance[..., 0, :] / np.where(variances > 0, variances, np.nan)
-    alphas[np.isnan(alphas)] = 0
-    alphas[..., 0] = 1
-    return alphas
+class LevelMethod(Method):
+    """A telescoping sum over a chain of models. If `nested`, a group's samples serve all later levels too."""
 
+    has_chain = True
+    nested: bool
 
-def varying_part(covariance: Floats) -> Floats:
-    """With zeros for models that are constant or lack the output. They get no weight."""
-    varies = covariance.diagonal(axis1=1, axis2=2) > 0
-    return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
+    @abstractmethod
+    def level_variances(self, covariance: Floats) -> Floats:
+        """`V[s, i, j]` for a level of model `i` followed by model `j`. The last `j` ends the chain."""
 
+    @abstractmethod
+    def coefficients(self, covariance: Floats) -> Floats | Bools:
+        """The factor `[output, model]` on each model's terms of the sum."""
 
-def level_variances(method: str, covariance: Floats) -> Floats:
-    """`V[s, i, j]` for a level of model `i` followed by model `j`. The last `j` ends the chain."""
-    outputs, size, _ = covariance.shape
-    padded = np.zeros((outputs, size + 1, size + 1))
-    padded[:, :size, :size] = varying_part(covariance)
-    if is_nested(method):
-        explained = np.minimum(control_coefficients(padded) * padded[:, 0], padded[:, 0, :1])
-        return explained[:, :size, None] - explained[:, None, :]
-    variances = padded.diagonal(axis1=1, axis2=2)
-    return np.maximum(variances[:, :size, None] - 2 * padded[:, :size] + variances[:, None, :], 0)
+    @abstractmethod
+    def edges(self, spec: Specification, variances: Floats, held: Floats, counts: Floats) -> Edges:
+        """`held[group, model]` and `counts` are the samples taken; a last column of ones is the end."""
+
+    def may_begin(self, spec: Specification, start: Chain) -> bool:
+        """Whether a chain can begin so, for limits that `edges` cannot express."""
+        return True
+
+    def check_chain(self, ensemble: Ensemble, covariance: Floats, chain: Chain) -> None:
+        """Refuse a chain whose variance the statistics do not give."""
+
+    def groups(self, chain: Chain) -> list[Group]:
+        width = len(chain) if self.nested else 2
+        return [tuple(sorted(chain[level : level + width])) for level in range(len(chain))]
+
+    def feeds(self, chain: Chain, groups: Sequence[Group]) -> Floats:
+        """1 at `[k, l]` if group `k` serves level `l`, as the largest chain group that it contains."""
+        own = [set(group) for group in self.groups(chain)]
+        fed = np.zeros((len(groups), len(chain)))
+        for k, group in enumerate(groups):
+            level = next((level for level, models in enumerate(own) if models.issubset(group)), None)
+            if level is not None:
+                fed[k, level : None if self.nested else level + 1] = 1
+        return fed
+
+    def taken_sizes(self, spec: Specification, chain: Chain) -> Floats:
+        """The samples that each level has already."""
+        taken = spec.allowed.taken
+        return np.array(list(taken.values()), dtype=float) @ self.feeds(chain, list(taken))
+
+    def weights(self, chain: Chain, groups: Sequence[Group], counts: Floats, covariance: Floats) -> Floats:
+        """Each model's mean on its own level, less its mean on the level before, times its coefficient."""
+        chain = chain or (0,)
+        pooled = self.feeds(chain, groups) * counts[:, None]
+        sizes = pooled.sum(axis=0)
+        if not sizes[0]:
+            return self.weights((0,), groups, counts, covariance)
+        used = list(sampled_chain(chain, sizes))
+        shares = pooled[:, : len(used)] / sizes[: len(used)]
+        weights = np.zeros((len(groups), covariance.shape[-1]))
+        weights[:, used] = shares
+        weights[:, used[1:]] -= shares[:, :-1]
+        return weights * self.coefficients(covariance)[:, None]
 
 
 def sampled_chain(chain: Chain, sizes: Floats) -> Chain:
     """The chain up to its first level without samples, where the telescoping sum has to stop."""
     return chain if sizes.all() else chain[: int(np.argmin(sizes > 0))]
+
+
+@dataclass(frozen=True)
+class LevelVariance:
+    """`Σ V_l / n_l`, with `n = base + counts @ fed`."""
+
+    levels: Floats
+    fed: Floats
+    base: Floats
+
+    def __call__(self, counts: Floats) -> Floats:
+        return np.maximum(1 / (self.base + counts @ self.fed) @ self.levels.T, 1e-100)
+
+    def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
+        sizes = self.base + counts @ self.fed
+        terms = self.levels / sizes
+        precisions = 1 / np.maximum(terms.sum(axis=1), 1e-100)
+        shares = terms * precisions[:, None]
+        rates = self.fed.T / sizes[:, None]
+        mean_rates = shares @ rates
+        gradients = precisions[:, None] * mean_rates
+        spread = rates - mean_rates[:, None]
+        # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
+        left = (2 * precisions[:, None] * np.maximum(shares, 0))[:, :, None] * spread
+        offsets = precisions - gradients @ counts
+        return Expansion(
+            precisions, gradients, left, spread, offsets, gradients, concave=bool((self.levels >= 0).all())
+        )
+
+    def restricted(self, groups: Ints) -> "LevelVariance":
+        return replace(self, fed=self.fed[groups])
+
+
+def level_sizes(
+    variances: Floats, costs: Floats, least: Floats, budget: float | None
+) -> tuple[Floats, float]:
+    """The sizes that spend `budget`, or without one reach a variance of 1, and their factor on `√(V / c)`.
+
+    Levels that fall short of `least` are fixed there and the rest solved again, as in Algorithm 2 of Gruber,
+    Gunzburger, Ju and Wang (2022).
+    """
+    ratios = np.sqrt(variances / costs)
+    free = ratios > 0
+    while free.any():
+        spread, fixed = ratios[free] @ costs[free], ~free
+        if budget is None:
+            factor = spread / (1 - (variances / least) @ fixed)
+        else:
+            factor = (budget - (costs * least) @ fixed) / spread
+        short = free & (factor * ratios < least)
+        if not short.any():
+            return np.where(free, factor * ratios, least), float(factor)
+        free &= ~short
+    return least, 0.0
+
+
+class Multipliers(NamedTuple):
+    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes."""
+
+    outputs: Floats
+    money: float
+
+
+def _chain_program(
+    method: LevelMethod, spec: Specification, variances: Floats, chain: Chain
+) -> tuple[Program, Floats]:
+    """The problem left once every level has a sample, and the new samples needed to get that far."""
+    groups = method.groups(chain)
+    members = membership(groups, len(spec.costs))
+    costs, fed, base = members @ spec.costs, method.feeds(chain, groups), method.taken_sizes(spec, chain)
+    first = (base == 0) * 1.0
+    if method.nested:
+        first[1:] = 0
+    variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
+    capped = np.isfinite(spec.allowed.room) & members.any(axis=0)
+    rows = members[:, capped].T * 1.0
+    objective = replace(spec.objective, spent=spec.objective.spent + first @ costs)
+    return Program(variance, costs, rows, spec.allowed.room[capped] - rows @ first, objective), first
+
+
+def plan_chain(
+    method: LevelMethod,
+    spec: Specification,
+    variances: Floats,
+    chain: Chain,
+    cutoff: float,
+    search: bool = True,
+) -> tuple[Plan | None, Multipliers | None]:
+    """The chain's best plan if it beats `cutoff`, and multipliers with which to bound other chains."""
+    program, counts = _chain_program(method, spec, variances, chain)
+    groups = method.groups(chain)
+    allowed = np.array([spec.allowed.allow(group) for group in groups])
+    if program.objective.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
+        return None, None
+    value, multipliers = float(program.value(0 * counts)), None
+    open_ = allowed & ~program.rows[program.limits == 0].any(axis=0)
+    open_ &= program.costs * (1e-9 if spec.relaxed else 1) <= program.objective.left
+    if open_.any() and (program.objective.budget is not None or value == np.inf):
+        program = program.restricted(np.flatnonzero(open_))
+        needed = program.rows.any(axis=1)
+        program = replace(program, rows=program.rows[needed], limits=program.limits[needed])
+        members = membership(groups, len(spec.costs))[open_] if search else None
+        extra, improved, multipliers = _counts(program, members, spec, min(cutoff, value))
+        if improved < value:
+            value = improved
+            counts[open_] += extra
+    if not value < cutoff:
+        return None, multipliers
+    return Plan(method, dict(zip(groups, counts.tolist(), strict=True)), value, chain=chain), multipliers
+
+
+def _counts(
+    program: Program, members: Bools | None, spec: Specification, cutoff: float
+) -> tuple[Floats, float, Multipliers | None]:
+    """With the groups' `members`, rounding is followed by branch and bound."""
+    real, bound, multipliers = _in_closed_form(program) or _by_iteration(program, spec.accuracy, cutoff)
+    if bound >= cutoff:
+        return real, np.inf, multipliers
+    if spec.relaxed:
+        return *settle(program, real), multipliers
+    counts, value = round_counts(program, real, QUICK if spec.quick else EXHAUSTIVE)
+    if members is None or len(real) == 1:
+        return counts, value, multipliers
+    search = Search(program, members, spec.costs, counts, min(value, cutoff))
+    search.branch(real, bound, *((QUICK_GAP, QUICK_STEPS) if spec.quick else (ENOUGH, MAX_STEPS)))
+    return search.counts, search.value if search.value < cutoff else np.inf, multipliers
+
+
+def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None] | None:
+    """For one output, if the formula's counts happen to respect the caps and MFMC's nesting."""
+    variance, objective = program.variance, program.objective
+    assert isinstance(variance, LevelVariance)
+    if len(variance.levels) > 1:
+        return None
+    if len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
+        return None
+    differences = np.linalg.inv(variance.fed)
+    costs = differences @ program.costs
+    budget = None if objective.budget is None else objective.left + float(costs @ variance.base)
+    sizes, factor = level_sizes(variance.levels[0], costs, variance.base, budget)
+    counts = (sizes - variance.base) @ differences
+    if not factor or (counts < 0).any() or (program.rows @ counts > program.limits).any():
+        return None
+    value = objective.spent + counts @ program.costs if budget is None else variance(counts)[0]
+    return counts, float(value), Multipliers(np.ones(1), factor**-2)
+
+
+def _by_iteration(
+    program: Program, accuracy: float, cutoff: float
+) -> tuple[Floats, float, Multipliers | None]:
+    real = relax(program, accuracy, cutoff)
+    outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.objective.power
+    norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
+    multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
+    return real.counts, real.bound, multipliers

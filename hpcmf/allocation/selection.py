@@ -6,13 +6,15 @@ Chains are visited in order of that bound, and each one solved adds multipliers 
 """
 
 import heapq
+from dataclasses import dataclass
 
 import numpy as np
 
-from hpcmf.allocation.chain_counts import Multipliers, plan_chain, taken_sizes
-from hpcmf.allocation.levels import Chain, is_nested, level_variances, sampled_chain
-from hpcmf.allocation.paths import LevelGraph, level_graph
-from hpcmf.allocation.task import Plan, Task
+from hpcmf.allocation.levels import LevelMethod, Multipliers, plan_chain, sampled_chain
+from hpcmf.allocation.method import Plan
+from hpcmf.allocation.optimize.program import Objective
+from hpcmf.allocation.specification import Chain, Specification, membership
+from hpcmf.arrays import Bools, Floats
 
 MAX_CHAINS = 150
 MAX_VISITS = 20_000
@@ -21,23 +23,23 @@ QUICK_CHAINS = 4
 SEARCHED_CHAINS = 6
 
 
-def plan_levels(method: str, task: Task, cutoff: float) -> Plan | None:
+def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan | None:
     """The best plan, if there is one that beats `cutoff`."""
-    variances = level_variances(method, task.covariance)
-    if task.chain is not None:
-        sizes = taken_sizes(method, task, task.chain)
-        if task.goal.budget is not None and sizes[0] and not sizes.all():
+    variances = method.level_variances(spec.covariance)
+    if spec.chain is not None:
+        sizes = method.taken_sizes(spec, spec.chain)
+        if spec.objective.budget is not None and sizes[0] and not sizes.all():
             # Opening the empty levels with a few samples can do more harm than stopping short of them.
-            used = sampled_chain(task.chain, sizes)
+            used = sampled_chain(spec.chain, sizes)
             as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
-            cutoff = min(cutoff, float(task.goal.risk(as_it_is)))
-        return plan_chain(method, task, variances, task.chain, cutoff)[0]
-    graph = level_graph(method, task, variances)
-    bounds = _Bounds(graph, task)
-    bounds.add(graph.first_multipliers(task.goal))
-    end = len(task.costs)
+            cutoff = min(cutoff, float(spec.objective.risk(as_it_is)))
+        return plan_chain(method, spec, variances, spec.chain, cutoff)[0]
+    graph = level_graph(method, spec, variances)
+    bounds = _Bounds(graph, spec)
+    bounds.add(graph.first_multipliers(spec.objective))
+    end = len(spec.costs)
     best, solved = None, 0
-    margin = 1 - (0.01 if task.quick else 1e-7)
+    margin = 1 - (0.01 if spec.quick else 1e-7)
     pending: list[tuple[float, Chain]] = [(-np.inf, (0,))]
     for _ in range(MAX_VISITS):
         if not pending or pending[0][0] >= cutoff * margin:
@@ -52,50 +54,114 @@ def plan_levels(method: str, task: Task, cutoff: float) -> Plan | None:
                 if (
                     bound < cutoff
                     and model not in path
-                    and (model == end or _fits(method, task, (*path, model)))
+                    and (model == end or method.may_begin(spec, (*path, model)))
                 ):
                     heapq.heappush(pending, (bound, (*path, model)))
         else:
             plan, multipliers = plan_chain(
-                method, task, variances, path[:-1], cutoff, solved < SEARCHED_CHAINS
+                method, spec, variances, path[:-1], cutoff, solved < SEARCHED_CHAINS
             )
             if plan is not None:
                 best, cutoff = plan, plan.value
             solved += 1
-            if solved >= (QUICK_CHAINS if task.quick and best else MAX_CHAINS):
+            if solved >= (QUICK_CHAINS if spec.quick and best else MAX_CHAINS):
                 break
             if multipliers is not None:
                 bounds.add(multipliers)
     # The work limit ended the search. It must not have cost us plain Monte Carlo.
     return (
-        plan_chain(method, task, variances, (0,), cutoff)[0] if best is None or not task.quick else None
+        plan_chain(method, spec, variances, (0,), cutoff)[0] if best is None or not spec.quick else None
     ) or best
 
 
-def _fits(method: str, task: Task, start: Chain) -> bool:
-    """Whether MFMC's first group could hold these models. MLMC's limits are all in the graph."""
-    allowed = task.allowed
-    if not is_nested(method):
-        return True
-    if any(set(start) <= set(group) for group in allowed.taken):
-        return True
-    if len(start) > (allowed.largest or len(start)) or task.costs.take(start).sum() > task.goal.left:
-        return False
-    if allowed.listed is not None and not any(set(start) <= set(group) for group in allowed.listed):
-        return False
-    return bool(allowed.coupled[start[-1]].take(start).all())
+@dataclass(frozen=True)
+class LevelGraph:
+    """Chains as paths through the models. An edge `i → j` is a level, and the last node is the end.
+
+    Per edge: variances by output, cost, and the most samples it can have already and in the end.
+    """
+
+    edges: Bools
+    variances: Floats
+    costs: Floats
+    taken: Floats
+    most: Floats
+
+    def spreads(self, outputs: Floats) -> Floats:
+        """`√(V c)`. With real counts, a chain's variance times its cost is the square of their sum."""
+        return np.where(self.edges, np.sqrt(self._mixed(outputs) * self.costs), np.inf)
+
+    def first_multipliers(self, objective: Objective) -> Multipliers:
+        """Exact for one output, real counts and no restrictions."""
+        alone = self.variances[:, 0, -1]
+        outputs = np.ones(len(alone)) / len(alone) if objective.power == np.inf else np.ones(len(alone))
+        outputs /= np.sqrt(len(alone)) if objective.power == 2 else 1
+        spread = min(distances(self.spreads(outputs))[0], np.sqrt(outputs @ alone * self.costs[0, -1]))
+        return Multipliers(
+            outputs, 1 / spread**2 if objective.budget is None else (spread / objective.budget) ** 2
+        )
+
+    def bounds(self, multipliers: Multipliers, objective: Objective, whole: bool) -> tuple[Floats, Floats]:
+        """What each level adds to a chain's lower bound, and the least that all after each model add."""
+        variances, prices = self._mixed(multipliers.outputs), multipliers.money * self.costs
+        ideal = np.sqrt(variances / prices)
+        if whole:
+            ideal = np.ceil(np.sqrt(ideal * ideal + 0.25) - 0.5)
+        sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken, 1))
+        steps = np.where(self.edges, variances / sizes + prices * (sizes - self.taken), np.inf)
+        if objective.budget is not None:
+            return steps, distances(steps) - multipliers.money * objective.left
+        return steps / multipliers.money, (distances(steps) - 1) / multipliers.money + objective.spent
+
+    def _mixed(self, outputs: Floats) -> Floats:
+        return np.maximum(outputs @ self.variances.swapaxes(0, 1), 0)
+
+
+def level_graph(method: LevelMethod, spec: Specification, variances: Floats) -> LevelGraph:
+    size, allowed = len(spec.costs), spec.allowed
+    held = np.ones((len(allowed.taken), size + 1))
+    held[:, :size] = membership(list(allowed.taken), size)
+    counts = np.array(list(allowed.taken.values()), dtype=float)
+    edges, costs, taken, room = method.edges(spec, variances, held, counts)
+    usable, most = np.append(allowed.coupled.diagonal(), True), taken + room
+    edges &= usable[:size, None] & usable & ~np.isnan(variances).any(axis=0)
+    edges &= (
+        (most >= 1) & ((taken > 0) | (costs <= spec.objective.left)) & ~np.eye(size, size + 1, dtype=bool)
+    )
+    edges[:, 0] = False
+    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, most)
+
+
+def distances(steps: Floats) -> Floats:
+    """The length of the shortest path from each node to the end (Bellman-Ford)."""
+    rest = np.append(steps[:, -1], 0)
+    while ((shorter := (steps + rest).min(axis=1)) < rest[:-1]).any():
+        rest[:-1] = shorter
+    return rest
+
+
+def shortest_chain(steps: Floats) -> Chain:
+    rest, chain = distances(steps), [0]
+    while True:
+        lengths = steps[chain[-1]] + rest
+        lengths[chain] = np.inf
+        # From the back, so that a tie ends the chain.
+        model = len(steps) - int(lengths[::-1].argmin())
+        if model == len(steps):
+            return tuple(chain)
+        chain.append(model)
 
 
 class _Bounds:
     """The best of the bounds that several sets of multipliers give."""
 
-    def __init__(self, graph: LevelGraph, task: Task) -> None:
-        size = len(task.costs)
-        self.graph, self.task = graph, task
+    def __init__(self, graph: LevelGraph, spec: Specification) -> None:
+        size = len(spec.costs)
+        self.graph, self.spec = graph, spec
         self.steps, self.rest = np.empty((0, size, size + 1)), np.empty((0, size + 1))
 
     def add(self, multipliers: Multipliers) -> None:
-        steps, rest = self.graph.bounds(multipliers, self.task.goal, whole=not self.task.relaxed)
+        steps, rest = self.graph.bounds(multipliers, self.spec.objective, whole=not self.spec.relaxed)
         self.steps, self.rest = np.concatenate([self.steps, [steps]]), np.concatenate([self.rest, [rest]])
 
     def of(self, path: Chain) -> float:

@@ -1,22 +1,26 @@
-"""From statistics and a request to an allocation."""
+"""From statistics and a request to an allocation, or to why there is none and the least that would work."""
 
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.levels import Chain, chain_groups, varying_part
-from hpcmf.allocation.methods.plans import plan
-from hpcmf.allocation.refusal import refusal
-from hpcmf.allocation.repair import repaired
+from hpcmf.allocation.ensemble import Ensemble, repaired
+from hpcmf.allocation.levels import LevelMethod
+from hpcmf.allocation.method import Method, Plan
+from hpcmf.allocation.methods import METHODS
+from hpcmf.allocation.optimize.program import Objective
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.result import Allocation
-from hpcmf.allocation.task import Plan, Task, pose
-from hpcmf.allocation.weights import BLUE_METHODS, estimator_variance, estimator_weights
-from hpcmf.allocation.whitening import membership
-from hpcmf.arrays import Floats
-from hpcmf.errors import InputError
+from hpcmf.allocation.specification import Chain, Specification, membership, specify
+from hpcmf.arrays import Floats, Group
+from hpcmf.errors import InputError, unknown_name
 from hpcmf.limits import MAX_SAMPLES
+
+# This many times the cost of reaching every cap counts as no limit on cost.
+AMPLE = 1e5
 
 
 def solve(ensemble: Ensemble, request: Request) -> Allocation:
@@ -25,49 +29,52 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
     If the samples already taken use up the budget or meet the tolerance, it holds those alone.
     """
     covariance, notes = repaired(ensemble)
-    task = pose(ensemble, covariance, request)
+    if request.method not in list(METHODS):
+        raise unknown_name("method", request.method, list(METHODS))
+    method = METHODS[request.method]
+    if request.chain is not None and not method.has_chain:
+        raise InputError(
+            f"A chain of levels is for MFMC and MLMC, not {method.name}. List the models instead."
+        )
+    spec = specify(ensemble, covariance, request)
     notes += [
         f"Output {output!r} is constant, so it has no say in the allocation."
         for output, variance in zip(ensemble.outputs, ensemble.variance, strict=True)
         if variance == 0
     ]
-    _check_levels_are_known(ensemble, covariance, request.method, task.chain or ())
+    chain: Chain = ()
+    if isinstance(method, LevelMethod):
+        chain = spec.chain or (0,)
+        method.check_chain(ensemble, covariance, chain)
     as_it_is = None
-    if task.allowed.has_high_fidelity:
-        chain = () if request.method in BLUE_METHODS else task.chain or (0,)
-        as_it_is = Plan(request.method, {}, 0.0, None if chain else np.inf, chain)
-        if task.goal.budget is None:
-            allocation = _allocation(ensemble, covariance, request, task, as_it_is, notes)
+    if spec.allowed.has_high_fidelity:
+        as_it_is = Plan(method, {}, 0.0, None if chain else np.inf, chain)
+        if spec.objective.budget is None:
+            allocation = _allocation(ensemble, covariance, request, spec, as_it_is, notes)
             if (allocation.variance <= _limits(ensemble, request) ** 2).all():
                 return allocation
-    found = plan(request.method, task) or (as_it_is if task.goal.budget is not None else None)
+    found = method.plan(spec, spec.out_of_reach) or (as_it_is if spec.objective.budget is not None else None)
     if found is None:
-        raise refusal(ensemble, request, task)
-    _check_levels_are_known(ensemble, covariance, found.method, found.chain)
-    return _allocation(ensemble, covariance, request, task, found, notes)
-
-
-def _check_levels_are_known(ensemble: Ensemble, covariance: Floats, method: str, chain: Chain) -> None:
-    if method != "mlmc" or not np.isnan(covariance).any():
-        return
-    unknown = np.isnan(varying_part(covariance))
-    for i, j in pairwise(chain):
-        if unknown[:, i, j].any():
-            raise InputError(
-                f"MLMC needs the covariance of {ensemble.models[i]!r} and {ensemble.models[j]!r} for "
-                f"{ensemble.outputs[unknown[:, i, j].argmax()]!r}, which is unknown. Supply it, impose "
-                "another chain, or use mfmc."
-            )
+        raise _refusal(ensemble, request, method, spec)
+    return _allocation(ensemble, covariance, request, spec, found, notes)
 
 
 def _allocation(
-    ensemble: Ensemble, covariance: Floats, request: Request, task: Task, found: Plan, notes: list[str]
+    ensemble: Ensemble,
+    covariance: Floats,
+    request: Request,
+    spec: Specification,
+    found: Plan,
+    notes: list[str],
 ) -> Allocation:
-    totals: dict[tuple[int, ...], float] = dict(task.allowed.taken)
+    totals: dict[tuple[int, ...], float] = dict(spec.allowed.taken)
     for group, count in found.samples.items():
         if count > 0:
             totals[group] = totals.get(group, 0) + count
-    levels = chain_groups(found.method, found.chain)
+    method, levels = found.method, []
+    if isinstance(method, LevelMethod):
+        method.check_chain(ensemble, covariance, found.chain)
+        levels = method.groups(found.chain)
     groups = tuple(sorted(totals, key=lambda g: (levels.index(g) if g in levels else -1, g[0], -len(g), g)))
     counts = np.array([totals[group] for group in groups], dtype=float)
     if counts.max() > MAX_SAMPLES:
@@ -75,16 +82,16 @@ def _allocation(
             f"The best allocation has {counts.max():.1e} samples in one group; the limit is "
             f"{MAX_SAMPLES:.0e}. Ask for less, or cap the cheapest model's evaluations."
         )
-    weights = estimator_weights(found.method, found.chain, groups, counts, covariance)
+    weights = estimator_weights(method.name, found.chain, groups, counts, covariance)
     variance = estimator_variance(counts, covariance, weights)
     cost = float(counts @ (membership(groups, len(ensemble.models)) @ ensemble.costs))
-    if task.goal.budget is not None:
-        cost = float(_without_round_off(cost, task.goal.budget, 1e-13))
+    if spec.objective.budget is not None:
+        cost = float(_without_round_off(cost, spec.objective.budget, 1e-13))
     else:
         variance = _without_round_off(variance, _limits(ensemble, request) ** 2 * (1 - 4e-16), 1e-13)
     gap = None if found.bound is None else max(1 - found.bound / found.value, 0) if found.value else 0.0
     return Allocation(
-        found.method,
+        method.name,
         ensemble,
         groups,
         counts if request.relaxed else np.rint(counts).astype(np.int64),
@@ -92,9 +99,27 @@ def _allocation(
         variance,
         cost,
         gap,
-        () if found.method == "mc" else found.chain,
+        found.chain if method.has_chain else (),
         (*notes, *found.notes),
     )
+
+
+def estimator_weights(
+    method: str, chain: Sequence[int], groups: Sequence[Group], counts: ArrayLike, covariance: Floats
+) -> Floats:
+    """Weights `[..., group, model]` for covariances `[..., model, model]`. Over groups they sum to e₁."""
+    samples = np.asarray(counts, dtype=float)
+    size = covariance.shape[-1]
+    if not (membership(groups, size)[:, 0] & (samples > 0)).any():
+        raise InputError("An estimate needs at least one sample of the high-fidelity model.")
+    weights = METHODS[method].weights(tuple(chain), groups, samples, covariance.reshape(-1, size, size))
+    return weights.reshape(*covariance.shape[:-2], len(groups), size)
+
+
+def estimator_variance(counts: Floats, covariance: Floats, weights: Floats) -> Floats:
+    """`Σ βᵀ C β / n` per output. Unknown covariances meet only zero weights, or cancel as in MFMC."""
+    known = np.nan_to_num(covariance)
+    return np.maximum(((weights @ known) * weights).sum(axis=-1) @ (1 / counts), 0)
 
 
 def _limits(ensemble: Ensemble, request: Request) -> Floats:
@@ -105,3 +130,39 @@ def _limits(ensemble: Ensemble, request: Request) -> Floats:
 def _without_round_off(value: Floats | float, limit: Floats | float, slack: float) -> Floats:
     """The limit itself where only round-off exceeds it."""
     return np.where(value <= limit * (1 + slack), np.minimum(value, limit), value)
+
+
+def _refusal(ensemble: Ensemble, request: Request, method: Method, spec: Specification) -> InputError:
+    spent, cheapest = spec.objective.spent, method.least_cost(spec)
+    if cheapest is None:
+        return InputError(
+            f"The restrictions leave {request.method} no way to sample the high-fidelity model, "
+            f"{ensemble.models[0]!r}, as it must. Loosen the caps, the groups or the couplings."
+        )
+    if spec.objective.budget is not None:
+        return InputError(
+            f"A budget of {spec.objective.budget:g} is too small for {request.method}. "
+            f"The least that would work is {_at_least(cheapest, 6)}."
+        )
+
+    room = spec.allowed.room
+    ample = AMPLE * float(spent + spec.costs @ np.where(np.isfinite(room), room + 1, 1))
+    lavish = replace(spec, objective=Objective(ample, spent))
+    closest = method.plan(lavish, lavish.out_of_reach)
+    message = "The tolerance cannot be reached under the caps and restrictions."
+    if closest is None or request.tolerance is None:
+        return InputError(f"{message} Loosen them.")
+    factor = np.sqrt(closest.value) * 1.001
+    limits = zip(ensemble.outputs, request.tolerance.absolute(ensemble), strict=True)
+    least = ", ".join(
+        f"{output}={_at_least(limit * factor, 3)}" for output, limit in limits if 0 < limit < np.inf
+    )
+    return InputError(
+        f"{message} Raise the caps, or allow {_at_least(factor, 3)} times as much: "
+        f"the least that would work is {least}."
+    )
+
+
+def _at_least(number: float, digits: int) -> str:
+    rounded = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(f"{number:.14e}")
+    return f"{float(rounded):.{digits}g}"

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.refusal import least_cost
-from hpcmf.allocation.repair import repaired
-from hpcmf.allocation.request import CHAIN_METHODS, METHODS, Request
-from hpcmf.allocation.restrictions import whole
+from hpcmf.allocation.ensemble import Ensemble, repaired
+from hpcmf.allocation.methods import METHODS
+from hpcmf.allocation.request import Request
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.task import pose
+from hpcmf.allocation.specification import specify, whole
 from hpcmf.errors import InputError
 
 MAX_POINTS = 200
@@ -20,16 +18,16 @@ MAX_POINTS = 200
 def compare(ensemble: Ensemble, request: Request) -> dict[str, Allocation | str]:
     """Each method's allocation, or why it has none."""
     results: dict[str, Allocation | str] = {}
-    for method in METHODS:
-        if method == "mfmc-gruber" and request.budget is None:
+    for name, method in METHODS.items():
+        if method.one_round and request.budget is None:
             continue
-        chain = request.chain if method in CHAIN_METHODS else None
+        chain = request.chain if method.has_chain else None
         try:
-            results[method] = solve(ensemble, replace(request, method=method, chain=chain))
+            results[name] = solve(ensemble, replace(request, method=name, chain=chain))
         except InputError as error:
-            results[method] = str(error)
+            results[name] = str(error)
     if all(isinstance(result, str) for result in results.values()):
-        raise InputError(results["mlblue"])
+        raise InputError(results[Request.method])
     return results
 
 
@@ -45,7 +43,8 @@ def pareto_front(ensemble: Ensemble, request: Request, points: int) -> list[Allo
         weights[varies] = ensemble.variance[varies] / request.tolerance.absolute(ensemble)[varies] ** 2
         by_output = dict(zip(ensemble.outputs, weights.tolist(), strict=True)) if weights.any() else None
         request = replace(request, tolerance=None, budget=last.cost, output_weights=by_output)
-    task = pose(ensemble, repaired(ensemble)[0], request)
-    budgets = np.geomspace(least_cost(request.method, task) or last.cost, last.cost, points)[:-1]
+    spec = specify(ensemble, repaired(ensemble)[0], request)
+    least = METHODS[request.method].least_cost(spec)
+    budgets = np.geomspace(least or last.cost, last.cost, points)[:-1]
     front = [solve(ensemble, replace(request, budget=budget)) for budget in budgets.tolist()]
     return list({allocation.cost: allocation for allocation in [*front, last]}.values())

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.weights import estimator_variance, estimator_weights
+from hpcmf.allocation.solve import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
 from hpcmf.statistics.covariance import Prior, fitted_covariance
-from hpcmf.statistics.estimates import (
+from hpcmf.statistics.error_bars import (
     Estimate,
     after_stopping,
     estimate_of,

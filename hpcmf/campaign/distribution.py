@@ -14,7 +14,7 @@ from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import recount
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
-from hpcmf.statistics.estimates import Estimate, student_factor
+from hpcmf.statistics.error_bars import Estimate, student_factor
 from hpcmf.statistics.quantities import quantities_of
 from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcmf.allocation.tolerance import Tolerance
+from hpcmf.allocation.request import Tolerance
 from hpcmf.campaign import pilot, priors
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.brief import Brief

@@ -10,7 +10,7 @@ from hpcmf.campaign.brief import Brief
 from hpcmf.campaign.sampler import Sampler
 from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import Purpose, purpose_of, stream_of
-from hpcmf.statistics.estimates import restricted
+from hpcmf.statistics.error_bars import restricted
 from hpcmf.statistics.moments import HEAD, GroupSamples
 
 # Every model is timed on this many samples, since a first call may compile.

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.request import Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.arrays import Floats
 from hpcmf.campaign.analysis import Analysis
 from hpcmf.campaign.brief import Brief

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.repair import repaired
+from hpcmf.allocation.ensemble import Ensemble, repaired
 from hpcmf.arrays import Floats
 from hpcmf.config.statistics import ensemble_from, read_ensemble
 from hpcmf.errors import InputError, unknown_name

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcmf.statistics.estimates import student_factor
+from hpcmf.statistics.error_bars import student_factor
 
 if TYPE_CHECKING:
     from hpcmf.campaign.distribution import Point

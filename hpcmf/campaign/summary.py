@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.campaign.analysis import Analysis
-from hpcmf.statistics.estimates import error_warnings
+from hpcmf.statistics.error_bars import error_warnings
 
 
 def estimates_of(

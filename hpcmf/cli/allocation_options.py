@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from hpcmf.allocation.request import Request
-from hpcmf.allocation.tolerance import Tolerance
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.errors import InputError
 from hpcmf.files.text import parse_number
 

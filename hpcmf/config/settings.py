@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from hpcmf.allocation.tolerance import Tolerance
+from hpcmf.allocation.request import Tolerance
 from hpcmf.errors import InputError
 from hpcmf.files.durations import Duration, parse_duration
 from hpcmf.files.schema import Section, listed

@@ -10,7 +10,7 @@ from hpcmf.errors import HpcmfError
 from hpcmf.report.canvas import BLUE, GREY, colour, label, legend_below, logarithmic, new_plot
 from hpcmf.report.parts import Notice, Part, Plot
 from hpcmf.report.prefixes import is_small, prefix_estimates
-from hpcmf.statistics.estimates import student_factor
+from hpcmf.statistics.error_bars import student_factor
 from hpcmf.store.reading import Stored
 
 Points = Sequence[Mapping[str, Any]]

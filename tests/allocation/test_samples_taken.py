@@ -8,10 +8,8 @@ from allocation.brute_force import blue_variances
 from allocation.examples import noisy_copies, relative_variance
 
 from hpcmf import allocate
-from hpcmf.allocation.request import Request
-from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Tolerance
-from hpcmf.allocation.weights import estimator_weights
+from hpcmf.allocation.request import Request, Tolerance
+from hpcmf.allocation.solve import estimator_weights, solve
 from hpcmf.config.statistics import load_ensemble
 
 METHODS = ["mlblue", "acv-is", "mfmc", "mlmc", "mc"]

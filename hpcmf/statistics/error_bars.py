@@ -258,11 +258,11 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
     for group, share, kurtosis, seen in zip(
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True
     ):
-        doubt = f"The error bar of {name} is unreliable: group {group} makes {share:.0%} of the variance"
+        start = f"The error bar of {name} is unreliable: group {group} makes {share:.0%} of the variance"
         if seen < FEWEST_SAMPLES and share > (MATERIAL if seen > 1 else UNCHECKED):
             found.append(
-                f"{doubt} and has too few samples ({seen:.0f}). Raise the budget or the pilot's size."
+                f"{start} and has too few samples ({seen:.0f}). Raise the budget or the pilot's size."
             )
         elif share > MATERIAL and kurtosis > HEAVY_KURTOSIS and min(seen, 1000) / kurtosis < FEWEST_EFFECTIVE:
-            found.append(f"{doubt} and has a heavy tail (kurtosis {kurtosis:.0f}). Take more samples.")
+            found.append(f"{start} and has a heavy tail (kurtosis {kurtosis:.0f}). Take more samples.")
     return found

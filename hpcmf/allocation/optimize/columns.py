@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmf.allocation.blue_variance import BlueVariance
-from hpcmf.allocation.first_guess import first_guess
-from hpcmf.allocation.interior import Relaxed, relax
-from hpcmf.allocation.program import Program
-from hpcmf.arrays import Floats, Ints
+from hpcmf.allocation.optimize.interior import Relaxed, relax
+from hpcmf.allocation.optimize.program import Program
+from hpcmf.arrays import Bools, Floats, Ints
 from hpcmf.limits import MAX_MODELS
 
 # No chain of MFMC or MLMC levels is longer.
@@ -20,6 +19,9 @@ MAX_ACTIVE = 300
 MAX_ROUNDS = 60
 # Pricing this many entries of the groups' factors counts as one Newton step of work.
 ENTRIES_PER_STEP = 500_000
+UPDATES = 12
+# No group's share of the money falls below this, so the information matrix stays invertible.
+LEAST_SHARE = 1e-12
 
 
 class Pace(NamedTuple):
@@ -45,7 +47,7 @@ def relax_all(
     assert isinstance(program.variance, BlueVariance)
     pace = ROUGH if accuracy > 1e-3 else CLOSE
     if guess is None:
-        guess = first_guess(program) if pace is ROUGH else np.zeros(size)
+        guess = _first_guess(program) if pace is ROUGH else np.zeros(size)
     counts = guess
     active = np.union1d(core, _largest(counts * program.costs, START))
     value, bound, steps, gap = np.inf, -np.inf, 0, 1.0
@@ -58,7 +60,7 @@ def relax_all(
         gains = part.prices.gains(program.variance.slopes(part.prices.local.directions), program)
         counts = np.zeros(size)
         counts[active] = part.counts
-        value, bound = part.value, max(bound, part.prices.bound(gains, program.goal))
+        value, bound = part.value, max(bound, part.prices.bound(gains, program.objective))
         steps += part.steps + program.variance.factors.size // ENTRIES_PER_STEP
         gap = 1 - bound / value if value < np.inf else 1.0
         if gap <= accuracy or bound >= cutoff:
@@ -86,3 +88,32 @@ def _worth_keeping(money: Floats, gains: Floats, count: int) -> Ints:
     keep = money > 1e-3 * money.sum()
     keep[np.argsort(-gains, kind="stable")[:count]] = True
     return np.flatnonzero(keep)
+
+
+def core_groups(program: Program, members: Bools) -> Ints:
+    """For each model and each row, the cheapest group that it applies to."""
+    holds = np.concatenate([members.T, program.rows != 0])
+    return np.unique(np.where(holds, program.costs, np.inf).argmin(axis=1)[holds.any(axis=1)])
+
+
+def _first_guess(program: Program) -> Floats:
+    """A rough design over all groups, which spares column generation most of its rounds.
+
+    Multiplicative updates: each group's money grows with what it gains. Caps are ignored.
+    """
+    variance, costs, objective = program.variance, program.costs, program.objective
+    assert isinstance(variance, BlueVariance)
+    factors, target = variance.factors, variance.target
+    total = max(objective.spent, float(costs.max())) if objective.budget is None else objective.left
+    shares, outputs = np.full(len(costs), 1 / len(costs)), np.ones(len(factors))
+    for _ in range(UPDATES):
+        counts = (total * shares / costs).repeat(variance.sizes)
+        solution = np.linalg.solve(variance.base + (factors.mT * counts) @ factors, target)
+        variances = abs(target * solution).sum(axis=(1, 2))
+        if objective.power == np.inf:
+            outputs *= variances / variances.max()
+        if objective.budget is None:
+            total *= float(np.clip(variances.max(), 0.1, 10))
+        shares *= outputs @ variance.slopes(solution) / costs + 1e-200
+        shares = np.maximum(shares / shares.sum(), LEAST_SHARE)
+    return total * shares / costs

@@ -5,15 +5,43 @@ A step solves one system with a row per group, and has none of the semidefinite 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcmf.allocation.newton import newton_step
-from hpcmf.allocation.prices import Prices
-from hpcmf.allocation.program import Expansion, Program
+from hpcmf.allocation.optimize.program import Expansion, Objective, Program
 from hpcmf.arrays import Floats
 
 MAX_STEPS = 80
+TO_BOUNDARY = 0.95
+LEAST_CENTRING = 0.05
+
+
+class Prices(NamedTuple):
+    """Lagrange multipliers on the outputs' precisions and on the rows. Any at all give a lower bound.
+
+    With the planes in `local`, they show that all counts within the rows satisfy
+    `weight / risk ≤ offset + (largest gain of any group) × cost`.
+    """
+
+    local: Expansion
+    outputs: Floats
+    rows: Floats
+    weight: float
+    offset: float
+
+    def gains(self, slopes: Floats, program: Program) -> Floats:
+        """What each group adds to the weighted precision per unit of cost."""
+        return (self.outputs @ slopes - self.rows @ program.rows) / program.costs
+
+    def bound(self, gains: Floats, objective: Objective) -> float:
+        """A value that no counts of these groups can beat."""
+        gain, offset = max(float(gains.max()), 0.0), float(self.offset)
+        if objective.budget is None:
+            needed = float(self.weight) - offset
+            return objective.spent + (0.0 if needed <= 0 else needed / gain if gain else np.inf)
+        most = offset + gain * objective.left
+        return float(self.weight) / most if most > 0 else np.inf
 
 
 @dataclass(frozen=True)
@@ -30,12 +58,12 @@ class Relaxed:
 
 def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floats | None = None) -> Relaxed:
     """Stop when value and bound agree to `accuracy`, or the bound shows that `cutoff` cannot be beaten."""
-    goal, size = program.goal, len(program.costs)
+    objective, size = program.objective, len(program.costs)
     best = counts = _start(program, guess)
     local = program.variance.expand(counts, None)
-    precisions, shares = _combined(local.precisions, goal.power)
+    precisions, shares = _combined(local.precisions, objective.power)
     risks, end = len(precisions), len(precisions) + len(program.limits)
-    unknowns, objective, linear, constants = _standard_form(program, counts, precisions)
+    unknowns, gradient, linear, constants = _standard_form(program, counts, precisions)
     n = len(unknowns)
 
     # `kept` holds the unknowns and the inequalities' multipliers, `slack` their complementary partners.
@@ -46,7 +74,7 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
     kept, slack = np.concatenate([unknowns, centre / room]), np.concatenate([centre / unknowns, room])
     matrix = np.zeros((len(kept), len(kept)))
     matrix[n:, :n] = -linear
-    real = slice(0 if goal.budget is None else risks, None)
+    real = slice(0 if objective.budget is None else risks, None)
     leeway = accuracy * abs(constants[real])
     value, bound, steps = np.inf, -np.inf, 0
     while True:
@@ -61,15 +89,17 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
         room[:risks] += precisions
         # What is still infeasible is charged for at twice its multiplier. A budget's own precision is free.
         broken = np.maximum(-room[real], 0)
-        size_now = abs(objective @ kept[:n])
+        size_now = abs(gradient @ kept[:n])
         excess = 2 * (kept[n:][real] @ broken) / size_now
         if excess <= accuracy and (broken <= leeway).all():
-            reached = counts @ program.costs + goal.spent if goal.budget is None else 1 / precisions.min()
+            reached = (
+                counts @ program.costs + objective.spent if objective.budget is None else 1 / precisions.min()
+            )
             if (latest := float(reached * (1 + excess))) <= value:
                 value, best = latest, counts
         # MFMC is convex in the reciprocal counts even when its plane is no bound: a limit point is best.
         trusted = local.concave or max(kept @ slack / size_now, excess) <= accuracy / 2
-        if (latest := prices.bound(gains, goal) if trusted else -np.inf) >= bound:
+        if (latest := prices.bound(gains, objective) if trusted else -np.inf) >= bound:
             bound, proof = latest, (prices, gains)
         stalled = steps == MAX_STEPS or kept @ slack < 1e-4 * accuracy * size_now
         if bound >= min(cutoff, value * (1 - accuracy)) or stalled:
@@ -77,20 +107,20 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
 
         matrix[n : n + risks, :size] = shares @ local.gradients
         matrix[:n, n:] = -matrix[n:, :n].T
-        matrix[:size, :size] = _curvature(local, outputs, goal.power)
-        residual = np.concatenate([kept[n:] @ matrix[n:, :n] - objective, -room])
-        if (moved := newton_step(matrix, residual, kept, slack)) is None:
+        matrix[:size, :size] = _curvature(local, outputs, objective.power)
+        residual = np.concatenate([kept[n:] @ matrix[n:, :n] - gradient, -room])
+        if (moved := _newton_step(matrix, residual, kept, slack)) is None:
             break
         kept, slack, length = moved
         local = program.variance.expand(kept[:size], local.directions_after(length, kept[:size] - counts))
         counts = kept[:size]
-        precisions, shares = _combined(local.precisions, goal.power)
+        precisions, shares = _combined(local.precisions, objective.power)
     return Relaxed(best if value < np.inf else counts, value, bound, *proof, steps)
 
 
 def _start(program: Program, guess: Floats | None) -> Floats:
     """Equal money for each group, or mostly the guess; then moved to the inside of the rows."""
-    costs, left = program.costs, program.goal.left
+    costs, left = program.costs, program.objective.left
     counts = 1 / (costs * len(costs))
     money = 0.0 if guess is None else float(guess @ costs)
     if guess is not None and money:
@@ -100,7 +130,7 @@ def _start(program: Program, guess: Floats | None) -> Floats:
     elif not money:
         # With samples already taken the risk is far from inversely proportional to the new ones, so search.
         tried = np.outer(costs.max() * 4.0 ** np.arange(24), counts)
-        risks = program.goal.risk(program.variance(tried))
+        risks = program.objective.risk(program.variance(tried))
         counts = tried[np.argmax(risks <= max(1, 1.001 * float(risks.min())))]
     for row, limit in zip(program.rows, program.limits, strict=True):
         if (used := row @ counts) > limit and used:
@@ -109,20 +139,20 @@ def _start(program: Program, guess: Floats | None) -> Floats:
 
 
 def _standard_form(program: Program, counts: Floats, precisions: Floats) -> tuple[Floats, ...]:
-    """Minimise `objective @ unknowns` such that `(precisions, 0, …) - linear @ unknowns + constants ≥ 0`.
+    """Minimise `gradient @ unknowns` such that `(precisions, 0, …) - linear @ unknowns + constants ≥ 0`.
 
     The unknowns are the counts and, for a budget, the least precision.
     """
     risks, size, costs = len(precisions), len(counts), program.costs
-    if program.goal.budget is None:
+    if program.objective.budget is None:
         linear = np.concatenate([np.zeros((risks, size)), program.rows])
         return counts, costs / (costs @ counts), linear, np.concatenate([-np.ones(risks), program.limits])
     linear = np.zeros((risks + len(program.limits) + 1, size + 1))
     linear[:risks, size], linear[risks:-1, :size], linear[-1, :size] = 1, program.rows, costs
-    constants = np.concatenate([np.zeros(risks), program.limits, [program.goal.left]])
-    objective = np.zeros(size + 1)
-    objective[size] = -1 / precisions.min()
-    return np.append(counts, 0.7 * precisions.min()), objective, linear, constants
+    constants = np.concatenate([np.zeros(risks), program.limits, [program.objective.left]])
+    gradient = np.zeros(size + 1)
+    gradient[size] = -1 / precisions.min()
+    return np.append(counts, 0.7 * precisions.min()), gradient, linear, constants
 
 
 def _combined(precisions: Floats, power: float) -> tuple[Floats, Floats]:
@@ -143,3 +173,33 @@ def _curvature(local: Expansion, outputs: Floats, power: float) -> Floats:
         spread = rates - shares @ rates / shares.sum()
         hessian += (power + 1) * (spread.T * shares) @ spread
     return hessian
+
+
+def _newton_step(
+    matrix: Floats, residual: Floats, kept: Floats, slack: Floats
+) -> tuple[Floats, Floats, float] | None:
+    """One predictor-corrector step (Mehrotra 1992) towards `kept × slack = 0` with both positive.
+
+    Returns the next point and the step's length, given `new slack = matrix @ (change in kept) - residual`.
+    """
+    scale = np.sqrt(kept / slack)
+    system = matrix * scale * scale[:, None]
+    system.flat[:: len(kept) + 1] += 1
+    products = kept * slack
+
+    def relative_changes(target: Floats) -> tuple[Floats, Floats]:
+        of_kept = np.linalg.solve(system, scale * (residual + target / kept)) * scale / kept
+        return of_kept, target / products - 1 - of_kept
+
+    try:
+        up, down = relative_changes(0 * kept)
+        length = 1 / max(1, -float(up.min()), -float(down.min()))
+        shrinkage = products @ ((1 + length * up) * (1 + length * down)) / products.sum()
+        centre = max(shrinkage**2, LEAST_CENTRING) * products.sum() / len(kept)
+        up, down = relative_changes(centre - length**2 * products * up * down)
+    except np.linalg.LinAlgError:
+        return None
+    length = TO_BOUNDARY / max(TO_BOUNDARY, -float(up.min()), -float(down.min()))
+    if not (length > 1e-10 and np.isfinite(up @ down)):
+        return None
+    return kept * (1 + length * up), slack * (1 + length * down), length

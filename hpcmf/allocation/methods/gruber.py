@@ -1,0 +1,62 @@
+"""MFMC for small budgets as Gruber, Gunzburger, Ju and Wang (2022) give it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmf.allocation.levels import level_sizes
+from hpcmf.allocation.method import Plan
+from hpcmf.allocation.methods.mfmc import MFMC, Mfmc
+from hpcmf.allocation.optimize.program import ROUND_OFF, Objective
+from hpcmf.allocation.selection import level_graph, shortest_chain
+from hpcmf.allocation.specification import Chain, Specification
+from hpcmf.errors import InputError
+
+
+class Gruber(Mfmc):
+    name = "mfmc-gruber"
+    one_round = True
+
+    def plan(self, spec: Specification, cutoff: float) -> Plan | None:
+        """Models selected without regard to the budget, then Algorithm 2. Outputs count by their sum."""
+        if spec.objective.budget is None or np.isfinite(spec.allowed.room).any():
+            raise InputError(
+                f"{self.name} takes a budget, and neither a tolerance nor caps. Use mfmc for those."
+            )
+        variances = self.level_variances(spec.covariance)
+        chain = spec.chain or self._selected(spec)
+        groups = self.groups(chain)
+        if not all(map(spec.allowed.allow, groups)):
+            raise InputError(
+                f"{self.name} needs a group of {len(chain)} models that the restrictions forbid. Use mfmc, "
+                "which selects within them."
+            )
+        costs, taken = spec.costs.take(chain), self.taken_sizes(spec, chain)
+        least = taken + (taken[0] == 0)
+        if (least - taken) @ costs > spec.objective.left:
+            return None
+        levels = variances[:, chain, (*chain[1:], -1)]
+        money = spec.objective.budget - spec.objective.spent + float(taken @ costs)
+        sizes, _ = level_sizes(np.maximum(levels.sum(axis=0), 0), costs, least, money)
+        if not spec.relaxed:
+            sizes = np.floor(sizes * (1 + ROUND_OFF / 2))
+        # The closed form increases for selected chains. An imposed one, or samples taken, can break that.
+        new = np.minimum.accumulate((sizes - taken)[::-1])[::-1]
+        value = float(spec.objective.risk(levels @ (1 / (taken + new))))
+        return Plan(
+            self, dict(zip(groups, np.diff(new, prepend=0).tolist(), strict=True)), value, chain=chain
+        )
+
+    def _selected(self, spec: Specification) -> Chain:
+        """The selection of Peherstorfer, Willcox and Gunzburger (2016): least variance for real counts."""
+        unlimited = replace(spec, objective=Objective(None, 0))
+        graph = level_graph(self, unlimited, self.level_variances(spec.covariance))
+        spreads = graph.spreads(np.ones(len(spec.covariance)))
+        spreads[graph.variances.sum(axis=0) < 0] = np.inf
+        return shortest_chain(spreads)
+
+    def least_cost(self, spec: Specification) -> float | None:
+        return MFMC.least_cost(replace(spec, chain=spec.chain or self._selected(spec)))
+
+
+GRUBER = Gruber()

@@ -1,0 +1,19 @@
+"""Plain Monte Carlo: MLMC with the high-fidelity model as its only level."""
+
+from dataclasses import replace
+
+from hpcmf.allocation.method import Plan
+from hpcmf.allocation.methods.mlmc import Mlmc
+from hpcmf.allocation.specification import Specification
+
+
+class MonteCarlo(Mlmc):
+    name = "mc"
+    has_chain = False
+    one_model = True
+
+    def plan(self, spec: Specification, cutoff: float) -> Plan | None:
+        return super().plan(replace(spec, chain=(0,)), cutoff)
+
+
+MC = MonteCarlo()

@@ -1,0 +1,208 @@
+"""Multilevel best linear unbiased estimators, MLBLUE (Croci, Willcox and Wright 2023)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from hpcmf.allocation.blue_variance import blue_variance, stacked_roots
+from hpcmf.allocation.ensemble import standardise, varying_part
+from hpcmf.allocation.method import Method, Plan
+from hpcmf.allocation.methods.mfmc import MFMC
+from hpcmf.allocation.methods.mlmc import MLMC
+from hpcmf.allocation.optimize.columns import core_groups, relax_all
+from hpcmf.allocation.optimize.integers import QUICK, QUICK_GAP, QUICK_STEPS, THOROUGH, Search, prune
+from hpcmf.allocation.optimize.interior import Relaxed
+from hpcmf.allocation.optimize.program import Program, settle
+from hpcmf.allocation.specification import Chain, Specification, membership
+from hpcmf.arrays import Bools, Floats, Group
+from hpcmf.errors import InputError
+from hpcmf.limits import MAX_GROUPS
+
+# Without a stated size, groups are as large as keeps their number within this: any size for 12 models.
+DEFAULT_GROUPS = 2**13
+# The whitened groups hold outputs × models × (sum of group sizes) numbers.
+MAX_ENTRIES = 8 * 10**7
+# Newton steps for branch and bound per unit of gap left by rounding, and in all.
+STEPS_PER_GAP = 1e5
+MAX_STEPS = 3000
+_ONLY_CORRELATIONS = (
+    "Covariances between surrogates are unknown, so this is MFMC, which needs only their "
+    "correlations with the high-fidelity model. With the full covariance MLBLUE may do better."
+)
+_SOME_UNKNOWN = "Some covariances are unknown, so only models whose covariances are known were grouped."
+
+
+class Mlblue(Method):
+    name = "mlblue"
+    free_groups = True
+
+    def plan(self, spec: Specification, cutoff: float) -> Plan | None:
+        """The search has a work limit and MFMC needs fewer covariances, so another method might win."""
+        members, size_notes = candidate_groups(spec)
+        unknown = np.isnan(varying_part(spec.covariance)).any(axis=0)
+        hurried = spec.quick and not unknown.any()
+        rivals = [] if hurried else _rivals(spec, cutoff)
+        if size_notes:
+            theirs = [group for rival in rivals for group in rival.samples if spec.allowed.allow(group)]
+            large = [group for group in theirs if len(group) > members.sum(axis=1).max()]
+            members = np.concatenate([members, membership(large, len(spec.costs))])
+        best = self.plan_groups(spec, members, cutoff)
+        if hurried and best is None:
+            rivals = _rivals(spec, cutoff)
+
+        # With no group left to sample, the samples taken are the optimum. Otherwise nothing is proved.
+        bound = best.bound if best else 0.0 if len(_affordable(spec, members)) else np.inf
+        for rival in rivals:
+            if best and best.value <= rival.value:
+                continue
+            if rival.method is MFMC and unknown[np.ix_(rival.chain, rival.chain)].any():
+                best = rival._replace(notes=(_ONLY_CORRELATIONS,))
+            else:
+                # The same samples with MLBLUE's weights can only do better.
+                best = Plan(self, rival.samples, rival.value, bound)
+        if best and best.method is self and (unknown & spec.allowed.coupled).any():
+            best = best._replace(notes=(_SOME_UNKNOWN,))
+        return best and best._replace(notes=size_notes + best.notes)
+
+    def plan_groups(self, spec: Specification, members: Bools, cutoff: float) -> Plan | None:
+        """The best plan over these groups, if there is one that beats `cutoff`."""
+        members = _affordable(spec, members)
+        program = blue_program(spec, members)
+        if program is None:
+            return None
+        real = relax_blue(program, members, spec.accuracy, cutoff)
+        if real.bound >= cutoff:
+            return None
+        if spec.relaxed:
+            (counts, value), bound = _real_counts(program, real), real.bound
+        else:
+            counts, value, bound = _whole_counts(spec, program, members, real, cutoff)
+        if not value < cutoff:
+            return None
+        samples = {tuple(np.flatnonzero(members[k]).tolist()): counts[k] for k in np.flatnonzero(counts)}
+        return Plan(self, samples, value, bound)
+
+    def weights(self, chain: Chain, groups: Sequence[Group], counts: Floats, covariance: Floats) -> Floats:
+        """With `A` the stacked `√n W`, the least-norm solution of `Aᵀ γ = e₁` gives `√n Wᵀ γ`."""
+        size = covariance.shape[-1]
+        members = membership(groups, size) & (counts > 0)[:, None]
+        correlation, deviations = standardise(covariance)
+        owner = np.nonzero(members)[0]
+        stacked = stacked_roots(correlation, members) * np.sqrt(counts[owner])[:, None]
+        idle = ~stacked.any(axis=1)
+        q, r = np.linalg.qr(np.concatenate([stacked, idle[:, None] * np.eye(size)], axis=1))
+        gamma = q[:, : len(owner)] @ np.linalg.inv(r)[:, 0, :, None]
+        weights = (owner == np.arange(len(members))[:, None]) @ (stacked * gamma)
+        weights *= np.where(idle | idle[:, :1], 0, deviations[:, :1] / deviations)[:, None]
+        # What round-off leaves of e₁ goes to each model's own mean; for a constant output, all of it.
+        shares = members * counts[:, None] * np.where(idle[:, None], np.eye(size)[0], weights != 0)
+        missing = np.eye(size)[0] - weights.sum(axis=1)
+        return weights + shares * (missing / np.maximum(shares.sum(axis=1), 1e-300))[:, None]
+
+
+MLBLUE = Mlblue()
+
+
+def _rivals(spec: Specification, cutoff: float) -> list[Plan]:
+    return [found for method in (MFMC, MLMC) if (found := method.plan(spec, cutoff))]
+
+
+def candidate_groups(spec: Specification) -> tuple[Bools, tuple[str, ...]]:
+    """The allowed groups, a row each with a column per model, and a note if their size had to be limited."""
+    allowed, coupled, size = spec.allowed, _couplings(spec), len(spec.costs)
+    notes: tuple[str, ...] = ()
+    if allowed.listed is not None:
+        groups = sorted(filter(allowed.allow, allowed.listed), key=lambda group: (len(group), group))
+        members = membership(groups, size)
+        members = members[~(members & (allowed.room == 0)).any(axis=1)]
+    else:
+        layers = [np.zeros((0, size), dtype=bool)]
+        for count, layer in islice(_cliques(coupled), allowed.largest):
+            if allowed.largest is None and count > DEFAULT_GROUPS:
+                notes = (
+                    f"Groups were limited to {len(layers) - 1} models; set the largest size to change this.",
+                )
+                break
+            if count > MAX_GROUPS:
+                raise InputError(
+                    f"Groups of up to {allowed.largest} models number over the limit of {MAX_GROUPS:,}. "
+                    f"Allow groups of up to {len(layers) - 1}, or use fewer models."
+                )
+            layers.append(layer)
+        members = np.concatenate(layers)
+    if len(spec.covariance) * size * int(members.sum()) > MAX_ENTRIES:
+        raise InputError(
+            f"{len(members):,} groups with {len(spec.covariance)} outputs need too much memory. "
+            "Lower the largest group size, or use fewer models or outputs."
+        )
+    return members, notes
+
+
+def _couplings(spec: Specification) -> Bools:
+    """Pairs that may share a new sample and gain by it; on the diagonal, the models worth sampling."""
+    varies = spec.covariance.diagonal(axis1=1, axis2=2) > 0
+    together = varies[:, :, None] & varies[:, None, :]
+    known = (together & ~np.isnan(spec.covariance)).any(axis=0) | ~together.any(axis=0)
+    usable = spec.allowed.coupled.diagonal() & varies.any(axis=0) & (spec.allowed.room > 0)
+    return spec.allowed.coupled & known & usable & usable[:, None]
+
+
+def _cliques(coupled: Bools) -> Iterator[tuple[int, Bools]]:
+    """The mutually coupled sets of 1, 2, … models, each size with the number of sets so far."""
+    later = np.triu(coupled, 1)
+    layer, extensions = np.zeros((1, len(coupled)), dtype=bool), coupled.diagonal()[None]
+    count = 0
+    while extensions.any():
+        parent, model = np.nonzero(extensions)
+        layer, extensions = layer[parent], extensions[parent] & later[model]
+        layer[np.arange(len(model)), model] = True
+        count += len(model)
+        yield count, layer
+
+
+def _affordable(spec: Specification, members: Bools) -> Bools:
+    return members[(members @ spec.costs) * (1e-9 if spec.relaxed else 1) <= spec.objective.left]
+
+
+def blue_program(spec: Specification, members: Bools) -> Program | None:
+    """None if these groups cannot give the high-fidelity sample that every estimate needs."""
+    costs = members @ spec.costs
+    rows, limits = spec.allowed.cap_rows(members)
+    if not spec.allowed.has_high_fidelity:
+        if not (costs[members[:, 0]] <= spec.objective.left).any():
+            return None
+        rows, limits = np.vstack([rows, -1.0 * members[:, 0]]), np.append(limits, -1)
+    return (
+        Program(blue_variance(spec, members), costs, rows, limits, spec.objective) if len(members) else None
+    )
+
+
+def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float) -> Relaxed:
+    widened = replace(
+        program, limits=np.where(program.limits < 0, program.limits * (1 - 1e-9), program.limits)
+    )
+    return relax_all(widened, core_groups(program, members), accuracy, cutoff)
+
+
+def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
+    for support in (prune(program, real.counts, real.gains, 1e-7), np.flatnonzero(real.counts)):
+        counts = np.zeros(len(real.counts))
+        counts[support], value = settle(program.restricted(support), real.counts[support])
+        if value <= real.value * (1 + 1e-6):
+            break
+    return counts, value
+
+
+def _whole_counts(
+    spec: Specification, program: Program, members: Bools, real: Relaxed, cutoff: float
+) -> tuple[Floats, float, float]:
+    search = Search(program, members, spec.costs, 0 * real.counts, cutoff)
+    search.round(real, QUICK if spec.quick else THOROUGH)
+    gap = 1 - real.bound / search.value
+    if spec.quick:
+        bound = search.branch(real.counts, real.bound, QUICK_GAP, QUICK_STEPS)
+    else:
+        bound = search.branch(real.counts, real.bound, 1e-6, min(STEPS_PER_GAP * (gap - 2e-4), MAX_STEPS))
+    return search.counts, search.value, bound
