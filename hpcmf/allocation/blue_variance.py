@@ -69,16 +69,8 @@ class BlueVariance:
         right = np.linalg.solve(information, moved) - solution * at_best
         offsets = (directions.mT @ self.base @ directions)[:, 0, 0]
         gradients = 2 * at_best[:, 0] - slopes
-        return Expansion(
-            1 / variances[:, 0, 0],
-            gradients,
-            2 * moved,
-            right,
-            offsets,
-            slopes,
-            directions,
-            best - directions,
-        )
+        precisions, drift = 1 / variances[:, 0, 0], best - directions
+        return Expansion(precisions, gradients, 2 * moved, right, offsets, slopes, directions, drift)
 
     def slopes(self, directions: Floats) -> Floats:
         """`wᵀ F_kᵀ F_k w` for every group."""

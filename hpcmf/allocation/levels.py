@@ -13,23 +13,16 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.method import Method, Plan
-from hpcmf.allocation.optimize.integers import EXHAUSTIVE, QUICK, QUICK_GAP, QUICK_STEPS, Search, round_counts
+from hpcmf.allocation.optimize.integers import EXHAUSTIVE, QUICK, QUICK_SEARCH, Search, round_counts
 from hpcmf.allocation.optimize.interior import relax
 from hpcmf.allocation.optimize.program import Expansion, Program, settle
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group, Ints
 
 # Branch and bound stops at this gap, or after this many Newton steps.
-ENOUGH, MAX_STEPS = 1e-4, 300
+FULL_SEARCH = 1e-4, 300
 
-
-class Edges(NamedTuple):
-    """For each level `i → j`: whether it may be used, its cost, its samples so far and room for more."""
-
-    allowed: Bools
-    costs: Floats
-    taken: Floats
-    room: Floats
+Edges = tuple[Bools, Floats, Floats, Floats]
 
 
 class LevelMethod(Method):
@@ -48,7 +41,10 @@ class LevelMethod(Method):
 
     @abstractmethod
     def edges(self, spec: Specification, variances: Floats, held: Floats, counts: Floats) -> Edges:
-        """`held[group, model]` and `counts` are the samples taken; a last column of ones is the end."""
+        """For each level `i → j`: whether it may be used, its cost, its samples so far and room for more.
+
+        `held[group, model]` and `counts` are the samples taken; a last column of ones stands for the end.
+        """
 
     def may_begin(self, spec: Specification, start: Chain) -> bool:
         """Whether a chain can begin so, for limits that `edges` cannot express."""
@@ -119,9 +115,8 @@ class LevelVariance:
         # An output that ranks MFMC's surrogates differently has a negative term. Its curvature is left out.
         left = (2 * precisions[:, None] * np.maximum(shares, 0))[:, :, None] * spread
         offsets = precisions - gradients @ counts
-        return Expansion(
-            precisions, gradients, left, spread, offsets, gradients, concave=bool((self.levels >= 0).all())
-        )
+        concave = bool((self.levels >= 0).all())
+        return Expansion(precisions, gradients, left, spread, offsets, gradients, concave=concave)
 
     def restricted(self, groups: Ints) -> "LevelVariance":
         return replace(self, fed=self.fed[groups])
@@ -157,49 +152,39 @@ class Multipliers(NamedTuple):
     money: float
 
 
-def _chain_program(
-    method: LevelMethod, spec: Specification, variances: Floats, chain: Chain
-) -> tuple[Program, Floats]:
-    """The problem left once every level has a sample, and the new samples needed to get that far."""
+def plan_chain(
+    method: LevelMethod, spec: Specification, levels: Floats, chain: Chain, cutoff: float, search: bool = True
+) -> tuple[Plan | None, Multipliers | None]:
+    """The chain's best plan if it beats `cutoff`, and multipliers with which to bound other chains."""
     groups = method.groups(chain)
     members = membership(groups, len(spec.costs))
     costs, fed, base = members @ spec.costs, method.feeds(chain, groups), method.taken_sizes(spec, chain)
-    first = (base == 0) * 1.0
+    # Every level needs a sample. The program is what is left after those.
+    counts = (base == 0) * 1.0
     if method.nested:
-        first[1:] = 0
-    variance = LevelVariance(variances[:, chain, (*chain[1:], -1)], fed, base + first @ fed)
+        counts[1:] = 0
+    variance = LevelVariance(levels[:, chain, (*chain[1:], -1)], fed, base + counts @ fed)
     capped = np.isfinite(spec.allowed.room) & members.any(axis=0)
     rows = members[:, capped].T * 1.0
-    objective = replace(spec.objective, spent=spec.objective.spent + first @ costs)
-    return Program(variance, costs, rows, spec.allowed.room[capped] - rows @ first, objective), first
+    objective = replace(spec.objective, spent=spec.objective.spent + counts @ costs)
+    program = Program(variance, costs, rows, spec.allowed.room[capped] - rows @ counts, objective)
 
-
-def plan_chain(
-    method: LevelMethod,
-    spec: Specification,
-    variances: Floats,
-    chain: Chain,
-    cutoff: float,
-    search: bool = True,
-) -> tuple[Plan | None, Multipliers | None]:
-    """The chain's best plan if it beats `cutoff`, and multipliers with which to bound other chains."""
-    program, counts = _chain_program(method, spec, variances, chain)
-    groups = method.groups(chain)
     allowed = np.array([spec.allowed.allow(group) for group in groups])
-    if program.objective.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
+    if objective.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
         return None, None
     value, multipliers = float(program.value(0 * counts)), None
     open_ = allowed & ~program.rows[program.limits == 0].any(axis=0)
-    open_ &= program.costs * (1e-9 if spec.relaxed else 1) <= program.objective.left
-    if open_.any() and (program.objective.budget is not None or value == np.inf):
+    open_ &= program.costs * (1e-9 if spec.relaxed else 1) <= objective.left
+    if open_.any() and (objective.budget is not None or value == np.inf):
         program = program.restricted(np.flatnonzero(open_))
         needed = program.rows.any(axis=1)
         program = replace(program, rows=program.rows[needed], limits=program.limits[needed])
-        members = membership(groups, len(spec.costs))[open_] if search else None
-        extra, improved, multipliers = _counts(program, members, spec, min(cutoff, value))
-        if improved < value:
-            value = improved
-            counts[open_] += extra
+        more, better, multipliers = _counts(
+            program, members[open_] if search else None, spec, min(cutoff, value)
+        )
+        if better < value:
+            value = better
+            counts[open_] += more
     if not value < cutoff:
         return None, multipliers
     return Plan(method, dict(zip(groups, counts.tolist(), strict=True)), value, chain=chain), multipliers
@@ -209,7 +194,7 @@ def _counts(
     program: Program, members: Bools | None, spec: Specification, cutoff: float
 ) -> tuple[Floats, float, Multipliers | None]:
     """With the groups' `members`, rounding is followed by branch and bound."""
-    real, bound, multipliers = _in_closed_form(program) or _by_iteration(program, spec.accuracy, cutoff)
+    real, bound, multipliers = _in_closed_form(program) or _iterated(program, spec.accuracy, cutoff)
     if bound >= cutoff:
         return real, np.inf, multipliers
     if spec.relaxed:
@@ -218,7 +203,7 @@ def _counts(
     if members is None or len(real) == 1:
         return counts, value, multipliers
     search = Search(program, members, spec.costs, counts, min(value, cutoff))
-    search.branch(real, bound, *((QUICK_GAP, QUICK_STEPS) if spec.quick else (ENOUGH, MAX_STEPS)))
+    search.branch(real, bound, *(QUICK_SEARCH if spec.quick else FULL_SEARCH))
     return search.counts, search.value if search.value < cutoff else np.inf, multipliers
 
 
@@ -226,9 +211,7 @@ def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None
     """For one output, if the formula's counts happen to respect the caps and MFMC's nesting."""
     variance, objective = program.variance, program.objective
     assert isinstance(variance, LevelVariance)
-    if len(variance.levels) > 1:
-        return None
-    if len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
+    if len(variance.levels) > 1 or len(variance.fed) < len(variance.base) or (variance.levels < 0).any():
         return None
     differences = np.linalg.inv(variance.fed)
     costs = differences @ program.costs
@@ -241,9 +224,7 @@ def _in_closed_form(program: Program) -> tuple[Floats, float, Multipliers | None
     return counts, float(value), Multipliers(np.ones(1), factor**-2)
 
 
-def _by_iteration(
-    program: Program, accuracy: float, cutoff: float
-) -> tuple[Floats, float, Multipliers | None]:
+def _iterated(program: Program, accuracy: float, cutoff: float) -> tuple[Floats, float, Multipliers | None]:
     real = relax(program, accuracy, cutoff)
     outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.objective.power
     norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)

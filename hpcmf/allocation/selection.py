@@ -34,10 +34,9 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
             as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
             cutoff = min(cutoff, float(spec.objective.risk(as_it_is)))
         return plan_chain(method, spec, variances, spec.chain, cutoff)[0]
-    graph = level_graph(method, spec, variances)
-    bounds = _Bounds(graph, spec)
-    bounds.add(graph.first_multipliers(spec.objective))
-    end = len(spec.costs)
+    graph, end, whole = level_graph(method, spec, variances), len(spec.costs), not spec.relaxed
+    # A row for each set of multipliers, and the best of their bounds counts.
+    steps, rest = graph.bounds(graph.first_multipliers(spec.objective), spec.objective, whole)
     best, solved = None, 0
     margin = 1 - (0.01 if spec.quick else 1e-7)
     pending: list[tuple[float, Chain]] = [(-np.inf, (0,))]
@@ -45,33 +44,31 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
         if not pending or pending[0][0] >= cutoff * margin:
             return best
         known, path = heapq.heappop(pending)
-        if (bound := bounds.of(path)) > known and pending and bound > pending[0][0] + 1e-9 * abs(bound):
+        so_far = steps[:, list(path[:-1]), list(path[1:])].sum(axis=1)
+        bound = float((so_far + rest[:, path[-1]]).max())
+        if bound > known and pending and bound > pending[0][0] + 1e-9 * abs(bound):
             heapq.heappush(pending, (bound, path))
         elif bound >= cutoff * margin:
             continue
         elif path[-1] != end:
-            for model, bound in enumerate(bounds.after(path).tolist()):
-                if (
-                    bound < cutoff
-                    and model not in path
-                    and (model == end or method.may_begin(spec, (*path, model)))
-                ):
-                    heapq.heappush(pending, (bound, (*path, model)))
+            for node, bound in enumerate((so_far[:, None] + steps[:, path[-1]] + rest).max(axis=0).tolist()):
+                longer = (*path, node)
+                if bound < cutoff and node not in path and (node == end or method.may_begin(spec, longer)):
+                    heapq.heappush(pending, (bound, longer))
         else:
-            plan, multipliers = plan_chain(
-                method, spec, variances, path[:-1], cutoff, solved < SEARCHED_CHAINS
-            )
+            searched = solved < SEARCHED_CHAINS
+            plan, multipliers = plan_chain(method, spec, variances, path[:-1], cutoff, searched)
             if plan is not None:
                 best, cutoff = plan, plan.value
             solved += 1
             if solved >= (QUICK_CHAINS if spec.quick and best else MAX_CHAINS):
                 break
             if multipliers is not None:
-                bounds.add(multipliers)
+                more_steps, more_rest = graph.bounds(multipliers, spec.objective, whole)
+                steps, rest = np.concatenate([steps, more_steps]), np.concatenate([rest, more_rest])
     # The work limit ended the search. It must not have cost us plain Monte Carlo.
-    return (
-        plan_chain(method, spec, variances, (0,), cutoff)[0] if best is None or not spec.quick else None
-    ) or best
+    plain = plan_chain(method, spec, variances, (0,), cutoff)[0] if best is None or not spec.quick else None
+    return plain or best
 
 
 @dataclass(frozen=True)
@@ -97,9 +94,8 @@ class LevelGraph:
         outputs = np.ones(len(alone)) / len(alone) if objective.power == np.inf else np.ones(len(alone))
         outputs /= np.sqrt(len(alone)) if objective.power == 2 else 1
         spread = min(distances(self.spreads(outputs))[0], np.sqrt(outputs @ alone * self.costs[0, -1]))
-        return Multipliers(
-            outputs, 1 / spread**2 if objective.budget is None else (spread / objective.budget) ** 2
-        )
+        money = 1 / spread**2 if objective.budget is None else (spread / objective.budget) ** 2
+        return Multipliers(outputs, money)
 
     def bounds(self, multipliers: Multipliers, objective: Objective, whole: bool) -> tuple[Floats, Floats]:
         """What each level adds to a chain's lower bound, and the least that all after each model add."""
@@ -109,9 +105,10 @@ class LevelGraph:
             ideal = np.ceil(np.sqrt(ideal * ideal + 0.25) - 0.5)
         sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken, 1))
         steps = np.where(self.edges, variances / sizes + prices * (sizes - self.taken), np.inf)
+        rest = distances(steps)[None]
         if objective.budget is not None:
-            return steps, distances(steps) - multipliers.money * objective.left
-        return steps / multipliers.money, (distances(steps) - 1) / multipliers.money + objective.spent
+            return steps[None], rest - multipliers.money * objective.left
+        return steps[None] / multipliers.money, (rest - 1) / multipliers.money + objective.spent
 
     def _mixed(self, outputs: Floats) -> Floats:
         return np.maximum(outputs @ self.variances.swapaxes(0, 1), 0)
@@ -150,26 +147,3 @@ def shortest_chain(steps: Floats) -> Chain:
         if model == len(steps):
             return tuple(chain)
         chain.append(model)
-
-
-class _Bounds:
-    """The best of the bounds that several sets of multipliers give."""
-
-    def __init__(self, graph: LevelGraph, spec: Specification) -> None:
-        size = len(spec.costs)
-        self.graph, self.spec = graph, spec
-        self.steps, self.rest = np.empty((0, size, size + 1)), np.empty((0, size + 1))
-
-    def add(self, multipliers: Multipliers) -> None:
-        steps, rest = self.graph.bounds(multipliers, self.spec.objective, whole=not self.spec.relaxed)
-        self.steps, self.rest = np.concatenate([self.steps, [steps]]), np.concatenate([self.rest, [rest]])
-
-    def of(self, path: Chain) -> float:
-        return float((self._so_far(path) + self.rest[:, path[-1]]).max())
-
-    def after(self, path: Chain) -> np.ndarray:
-        """The bound for each model that could come next."""
-        return (self._so_far(path)[:, None] + self.steps[:, path[-1]] + self.rest).max(axis=0)
-
-    def _so_far(self, path: Chain) -> np.ndarray:
-        return self.steps[:, list(path[:-1]), list(path[1:])].sum(axis=1)

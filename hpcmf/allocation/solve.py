@@ -1,4 +1,4 @@
-"""From statistics and a request to an allocation, or to why there is none and the least that would work."""
+"""From statistics and a request to an allocation, or to why there is none; also for every method or cost."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,13 +14,14 @@ from hpcmf.allocation.methods import METHODS
 from hpcmf.allocation.optimize.program import Objective
 from hpcmf.allocation.request import Request
 from hpcmf.allocation.result import Allocation
-from hpcmf.allocation.specification import Chain, Specification, membership, specify
+from hpcmf.allocation.specification import Chain, Specification, membership, specify, whole
 from hpcmf.arrays import Floats, Group
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.limits import MAX_SAMPLES
 
 # This many times the cost of reaching every cap counts as no limit on cost.
 AMPLE = 1e5
+MAX_POINTS = 200
 
 
 def solve(ensemble: Ensemble, request: Request) -> Allocation:
@@ -29,13 +30,11 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
     If the samples already taken use up the budget or meet the tolerance, it holds those alone.
     """
     covariance, notes = repaired(ensemble)
-    if request.method not in list(METHODS):
-        raise unknown_name("method", request.method, list(METHODS))
-    method = METHODS[request.method]
+    if (name := request.method) not in list(METHODS):
+        raise unknown_name("method", name, list(METHODS))
+    method = METHODS[name]
     if request.chain is not None and not method.has_chain:
-        raise InputError(
-            f"A chain of levels is for MFMC and MLMC, not {method.name}. List the models instead."
-        )
+        raise InputError(f"A chain of levels is for MFMC and MLMC, not {name}. List the models instead.")
     spec = specify(ensemble, covariance, request)
     notes += [
         f"Output {output!r} is constant, so it has no say in the allocation."
@@ -49,23 +48,18 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
     as_it_is = None
     if spec.allowed.has_high_fidelity:
         as_it_is = Plan(method, {}, 0.0, None if chain else np.inf, chain)
-        if spec.objective.budget is None:
-            allocation = _allocation(ensemble, covariance, request, spec, as_it_is, notes)
-            if (allocation.variance <= _limits(ensemble, request) ** 2).all():
+        if spec.tolerances is not None:
+            allocation = _allocation(ensemble, covariance, spec, as_it_is, notes)
+            if (allocation.variance <= spec.tolerances**2).all():
                 return allocation
     found = method.plan(spec, spec.out_of_reach) or (as_it_is if spec.objective.budget is not None else None)
     if found is None:
-        raise _refusal(ensemble, request, method, spec)
-    return _allocation(ensemble, covariance, request, spec, found, notes)
+        raise _refusal(ensemble, method, spec)
+    return _allocation(ensemble, covariance, spec, found, notes)
 
 
 def _allocation(
-    ensemble: Ensemble,
-    covariance: Floats,
-    request: Request,
-    spec: Specification,
-    found: Plan,
-    notes: list[str],
+    ensemble: Ensemble, covariance: Floats, spec: Specification, found: Plan, notes: list[str]
 ) -> Allocation:
     totals: dict[tuple[int, ...], float] = dict(spec.allowed.taken)
     for group, count in found.samples.items():
@@ -86,22 +80,48 @@ def _allocation(
     variance = estimator_variance(counts, covariance, weights)
     cost = float(counts @ (membership(groups, len(ensemble.models)) @ ensemble.costs))
     if spec.objective.budget is not None:
-        cost = float(_without_round_off(cost, spec.objective.budget, 1e-13))
-    else:
-        variance = _without_round_off(variance, _limits(ensemble, request) ** 2 * (1 - 4e-16), 1e-13)
+        cost = float(_without_round_off(cost, spec.objective.budget))
+    if spec.tolerances is not None:
+        variance = _without_round_off(variance, spec.tolerances**2 * (1 - 4e-16))
     gap = None if found.bound is None else max(1 - found.bound / found.value, 0) if found.value else 0.0
-    return Allocation(
-        method.name,
-        ensemble,
-        groups,
-        counts if request.relaxed else np.rint(counts).astype(np.int64),
-        weights,
-        variance,
-        cost,
-        gap,
-        found.chain if method.has_chain else (),
-        (*notes, *found.notes),
-    )
+    samples = counts if spec.relaxed else np.rint(counts).astype(np.int64)
+    chain, all_notes = found.chain if method.has_chain else (), (*notes, *found.notes)
+    return Allocation(method.name, ensemble, groups, samples, weights, variance, cost, gap, chain, all_notes)
+
+
+def compare_methods(ensemble: Ensemble, request: Request) -> dict[str, Allocation | str]:
+    """Each method's allocation, or why it has none."""
+    results: dict[str, Allocation | str] = {}
+    for name, method in METHODS.items():
+        if method.one_round and request.budget is None:
+            continue
+        chain = request.chain if method.has_chain else None
+        try:
+            results[name] = solve(ensemble, replace(request, method=name, chain=chain))
+        except InputError as error:
+            results[name] = str(error)
+    if all(isinstance(result, str) for result in results.values()):
+        raise InputError(results[Request.method])
+    return results
+
+
+def pareto_front(ensemble: Ensemble, request: Request, points: int) -> list[Allocation]:
+    """The best allocations at up to `points` costs in geometric steps, from the least up to the request's."""
+    if whole(points, "The number of points on the front", least=2) > MAX_POINTS:
+        raise InputError(f"The front can have up to {MAX_POINTS} points, not {points}.")
+    last = solve(ensemble, request)
+    if request.tolerance is not None:
+        # Keep the outputs' errors in the proportions that their tolerances ask for.
+        varies = ensemble.variance > 0
+        weights = np.zeros(len(varies))
+        weights[varies] = ensemble.variance[varies] / request.tolerance.absolute(ensemble)[varies] ** 2
+        by_output = dict(zip(ensemble.outputs, weights.tolist(), strict=True)) if weights.any() else None
+        request = replace(request, tolerance=None, budget=last.cost, output_weights=by_output)
+    spec = specify(ensemble, repaired(ensemble)[0], request)
+    least = METHODS[request.method].least_cost(spec)
+    budgets = np.geomspace(least or last.cost, last.cost, points)[:-1]
+    front = [solve(ensemble, replace(request, budget=budget)) for budget in budgets.tolist()]
+    return list({allocation.cost: allocation for allocation in [*front, last]}.values())
 
 
 def estimator_weights(
@@ -122,26 +142,21 @@ def estimator_variance(counts: Floats, covariance: Floats, weights: Floats) -> F
     return np.maximum(((weights @ known) * weights).sum(axis=-1) @ (1 / counts), 0)
 
 
-def _limits(ensemble: Ensemble, request: Request) -> Floats:
-    assert request.tolerance is not None
-    return request.tolerance.absolute(ensemble)
-
-
-def _without_round_off(value: Floats | float, limit: Floats | float, slack: float) -> Floats:
+def _without_round_off(value: Floats | float, limit: Floats | float) -> Floats:
     """The limit itself where only round-off exceeds it."""
-    return np.where(value <= limit * (1 + slack), np.minimum(value, limit), value)
+    return np.where(value <= limit * (1 + 1e-13), np.minimum(value, limit), value)
 
 
-def _refusal(ensemble: Ensemble, request: Request, method: Method, spec: Specification) -> InputError:
+def _refusal(ensemble: Ensemble, method: Method, spec: Specification) -> InputError:
     spent, cheapest = spec.objective.spent, method.least_cost(spec)
     if cheapest is None:
         return InputError(
-            f"The restrictions leave {request.method} no way to sample the high-fidelity model, "
+            f"The restrictions leave {method.name} no way to sample the high-fidelity model, "
             f"{ensemble.models[0]!r}, as it must. Loosen the caps, the groups or the couplings."
         )
     if spec.objective.budget is not None:
         return InputError(
-            f"A budget of {spec.objective.budget:g} is too small for {request.method}. "
+            f"A budget of {spec.objective.budget:g} is too small for {method.name}. "
             f"The least that would work is {_at_least(cheapest, 6)}."
         )
 
@@ -150,13 +165,11 @@ def _refusal(ensemble: Ensemble, request: Request, method: Method, spec: Specifi
     lavish = replace(spec, objective=Objective(ample, spent))
     closest = method.plan(lavish, lavish.out_of_reach)
     message = "The tolerance cannot be reached under the caps and restrictions."
-    if closest is None or request.tolerance is None:
+    if closest is None or spec.tolerances is None:
         return InputError(f"{message} Loosen them.")
     factor = np.sqrt(closest.value) * 1.001
-    limits = zip(ensemble.outputs, request.tolerance.absolute(ensemble), strict=True)
-    least = ", ".join(
-        f"{output}={_at_least(limit * factor, 3)}" for output, limit in limits if 0 < limit < np.inf
-    )
+    limits = zip(ensemble.outputs, spec.tolerances, strict=True)
+    least = ", ".join(f"{name}={_at_least(size * factor, 3)}" for name, size in limits if 0 < size < np.inf)
     return InputError(
         f"{message} Raise the caps, or allow {_at_least(factor, 3)} times as much: "
         f"the least that would work is {least}."

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import TypeGuard
 
 import numpy as np
 
@@ -40,16 +41,8 @@ class Restrictions:
         return any(group[0] == 0 for group in self.taken)
 
     def allow(self, group: Group) -> bool:
-        if len(group) > (self.largest or len(group)) or (
-            self.listed is not None and group not in self.listed
-        ):
-            return False
-        return bool(self.coupled.take(group, 0).take(group, 1).all())
-
-    def cap_rows(self, members: Bools) -> tuple[Floats, Floats]:
-        """The caps as linear constraints on these groups' counts."""
-        capped = np.isfinite(self.room) & (self.room > 0) & members.any(axis=0)
-        return members[:, capped].T.astype(float), self.room[capped]
+        fits = len(group) <= (self.largest or len(group)) and (self.listed is None or group in self.listed)
+        return fits and bool(self.coupled.take(group, 0).take(group, 1).all())
 
 
 @dataclass(frozen=True)
@@ -63,6 +56,7 @@ class Specification:
     chain: Chain | None
     relaxed: bool
     quick: bool
+    tolerances: Floats | None
 
     @property
     def accuracy(self) -> float:
@@ -84,12 +78,15 @@ def specify(ensemble: Ensemble, covariance: Floats, request: Request) -> Specifi
         raise InputError("Give either a budget or a tolerance, and not both.")
     allowed = _restrictions(ensemble, request)
     spent = sum((n * float(ensemble.costs.take(group).sum()) for group, n in allowed.taken.items()), 0.0)
-    if request.budget is None:
-        objective, sizes = Objective(None, spent), _sizes_for_tolerance(ensemble, request)
+    if request.tolerance is not None:
+        if request.objective != "relative" or request.output_weights:
+            raise InputError(
+                "An objective and output weights go with a budget. Give a tolerance per output instead."
+            )
+        budget, tolerances = None, request.tolerance.absolute(ensemble)
+        sizes = _sizes_for_tolerance(ensemble, tolerances)
     else:
-        objective = Objective(
-            _budget(ensemble, request.budget), spent, _POWERS.get(request.objective, np.inf)
-        )
+        budget, tolerances = _budget(ensemble, request.budget), None
         sizes = _sizes_for_objective(ensemble, request)
     matter = sizes > _NEGLIGIBLE
     scaled = covariance[matter] / ensemble.variance[matter, None, None] * sizes[matter, None, None]
@@ -97,28 +94,26 @@ def specify(ensemble: Ensemble, covariance: Floats, request: Request) -> Specifi
         # Any plan is as good as any other. Plain Monte Carlo is the one most likely to reveal a variance.
         scaled = np.full((1, *covariance.shape[1:]), np.nan)
         scaled[0, 0, 0] = 0.5
-    chain = _chain(ensemble, request)
-    return Specification(ensemble.costs, scaled, objective, allowed, chain, request.relaxed, request.quick)
+    chain = None if request.chain is None else _indices(ensemble, request.chain)
+    if chain and chain[0] != 0:
+        raise InputError(f"The chain must start with the high-fidelity model, {ensemble.models[0]!r}.")
+    objective = Objective(budget, spent, _POWERS.get(request.objective, np.inf))
+    relaxed, quick = request.relaxed, request.quick
+    return Specification(ensemble.costs, scaled, objective, allowed, chain, relaxed, quick, tolerances)
 
 
 def _budget(ensemble: Ensemble, budget: object) -> float:
-    if not _is_number(budget) or not 0 < budget < np.inf:  # type: ignore[operator]
+    if not _is_number(budget) or not 0 < budget < np.inf:
         raise InputError(f"The budget must be a positive number, in the models' cost unit, not {budget!r}.")
-    if budget > MAX_SAMPLES * float(ensemble.costs[0]):  # type: ignore[operator]
+    if budget > MAX_SAMPLES * float(ensemble.costs[0]):
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
-    return float(budget)  # type: ignore[arg-type]
+    return float(budget)
 
 
-def _sizes_for_tolerance(ensemble: Ensemble, request: Request) -> Floats:
+def _sizes_for_tolerance(ensemble: Ensemble, tolerances: Floats) -> Floats:
     """Each output's variance over its squared tolerance: the samples plain Monte Carlo would need."""
-    if request.objective != "relative" or request.output_weights:
-        raise InputError(
-            "An objective and output weights go with a budget. Give a tolerance per output instead."
-        )
-    assert request.tolerance is not None
-    limits = request.tolerance.absolute(ensemble)
     with np.errstate(all="ignore"):
-        sizes = np.where(ensemble.variance > 0, (np.sqrt(ensemble.variance) / limits) ** 2, 0)
+        sizes = np.where(ensemble.variance > 0, (np.sqrt(ensemble.variance) / tolerances) ** 2, 0)
     if sizes.max() > MAX_SAMPLES * (1 + 1e-9):
         s = sizes.argmax()
         raise InputError(
@@ -147,16 +142,7 @@ def _sizes_for_objective(ensemble: Ensemble, request: Request) -> Floats:
     return sizes / (sizes.max() or 1)
 
 
-def _chain(ensemble: Ensemble, request: Request) -> Chain | None:
-    if request.chain is None:
-        return None
-    chain = _indices(ensemble, request.chain)
-    if chain[0] != 0:
-        raise InputError(f"The chain must start with the high-fidelity model, {ensemble.models[0]!r}.")
-    return chain
-
-
-def _is_number(value: object) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
@@ -183,14 +169,10 @@ def _restrictions(ensemble: Ensemble, request: Request) -> Restrictions:
         i = ensemble.index(model)
         room[i] = max(whole(cap, f"The cap on {model!r}") - sum(n for g, n in taken.items() if i in g), 0)
 
-    largest = request.max_group_size
-    return Restrictions(
-        coupled,
-        room,
-        None if largest is None else whole(largest, "The largest group size", least=1),
-        None if request.groups is None else frozenset(_groups(ensemble, request.groups, "groups")),
-        taken,
-    )
+    if (largest := request.max_group_size) is not None:
+        largest = whole(largest, "The largest group size", least=1)
+    listed = None if request.groups is None else frozenset(_groups(ensemble, request.groups, "groups"))
+    return Restrictions(coupled, room, largest, listed, taken)
 
 
 def _indices(ensemble: Ensemble, names: Iterable[str]) -> tuple[int, ...]:
@@ -200,10 +182,8 @@ def _indices(ensemble: Ensemble, names: Iterable[str]) -> tuple[int, ...]:
 
 
 def whole(value: object, what: str, least: int = 0) -> int:
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number: float = value  # type: ignore[assignment]
-        if least <= number <= MAX_SAMPLES and number == int(number):
-            return int(number)
+    if _is_number(value) and least <= value <= MAX_SAMPLES and value == int(value):
+        return int(value)
     raise InputError(f"{what} must be a whole number from {least} to {MAX_SAMPLES:.0e}, not {value!r}.")
 
 

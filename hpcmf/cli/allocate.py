@@ -42,8 +42,7 @@ def command(statistics: str, compare: bool, pareto: int | None, as_json: bool, *
       hpcmf allocate statistics.json --tolerance 0.001sd
       hpcmf allocate runs/wing --budget 5000 --max-samples fine=20 --compare
     """
-    from hpcmf.allocation import survey
-    from hpcmf.allocation.solve import solve
+    from hpcmf.allocation.solve import compare_methods, pareto_front, solve
     from hpcmf.cli.allocation_options import costs_from, request_from
     from hpcmf.config.statistics import load_ensemble
     from hpcmf.report.allocation_table import comparison_dict, comparison_table, front_table
@@ -53,10 +52,10 @@ def command(statistics: str, compare: bool, pareto: int | None, as_json: bool, *
     ensemble = load_ensemble(statistics, costs_from(options.pop("cost")))
     request = request_from(**options)
     if compare:
-        results = survey.compare(ensemble, request)
+        results = compare_methods(ensemble, request)
         data, text = comparison_dict(results), comparison_table(results)
     elif pareto is not None:
-        front = survey.pareto_front(ensemble, request, pareto)
+        front = pareto_front(ensemble, request, pareto)
         data, text = {"front": [point.to_dict() for point in front]}, front_table(front)
     else:
         allocation = solve(ensemble, request)

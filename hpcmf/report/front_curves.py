@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request
-from hpcmf.allocation.survey import pareto_front
+from hpcmf.allocation.solve import pareto_front
 from hpcmf.arrays import Floats
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.errors import InputError

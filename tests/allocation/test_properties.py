@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
 
 DRIVER = script("drivers/random_ensembles.py")
@@ -24,7 +24,7 @@ def cases(draw, budgets_only=False):
     if budgets_only or draw(st.booleans()):
         goal = {"budget": ensemble.costs[0] * draw(st.floats(1.01, 10) | st.floats(10, 1e4))}
     else:
-        goal = {"tolerance": f"{draw(st.floats(1e-3, 0.1))}sd"}
+        goal = {"tolerance": Tolerance.parse(f"{draw(st.floats(1e-3, 0.1))}sd")}
     method = draw(st.sampled_from(["mlblue", "mlblue", "acv-is", "mfmc", "mlmc"]))
     return ensemble, Request(method, relaxed=draw(st.booleans()), **goal)
 

@@ -44,7 +44,7 @@ def test_a_later_round_completes_the_plan(method, share, quick):
 
 
 @pytest.mark.parametrize(("size", "outputs", "largest"), [(5, 1, None), (12, 1, 4), (8, 24, 3)])
-@pytest.mark.parametrize("goal", [{"budget": 70}, {"budget": 5000}, {"tolerance": "0.01sd"}])
+@pytest.mark.parametrize("goal", [{"budget": 70}, {"budget": 5000}, {"tolerance": Tolerance.parse("0.01sd")}])
 def test_quick_solves_are_repeatable_and_within_two_percent(size, outputs, largest, goal):
     ensemble = load_ensemble(noisy_copies(3, size, outputs, 4))
     request = Request(max_group_size=largest, taken={ensemble.models: 30}, quick=True, **goal)

@@ -36,8 +36,7 @@ class AcvIs(Mlblue):
         if program is None:
             return None
         mixed = relax_blue(program, members, max(spec.accuracy, 1e-3), cutoff)
-        singles = members[~members[:, 0]]
-        shared = np.flatnonzero(members[:, 0])
+        singles, shared = members[~members[:, 0]], np.flatnonzero(members[:, 0])
         if not len(shared):
             return self.plan_groups(spec, singles, cutoff)
         ranked = shared[np.lexsort((-mixed.gains[shared], -np.round(mixed.counts[shared], 1)))]
@@ -47,9 +46,8 @@ class AcvIs(Mlblue):
             # Fractions of a sample say little about which group deserves a whole one.
             whole = self.plan_groups(replace(spec, quick=True), members, cutoff)
             favoured += whole.samples if whole else ()
-        shortlist += shared[
-            (members[shared, None] == membership(favoured, len(spec.costs))).all(axis=2).any(axis=1)
-        ].tolist()
+        same = (members[shared, None] == membership(favoured, len(spec.costs))).all(axis=2)
+        shortlist += shared[same.any(axis=1)].tolist()
         best = None
         # The cheapest group is the last resort when the budget is tight.
         for k in dict.fromkeys([*shortlist, shared[program.costs[shared].argmin()]]):

@@ -43,9 +43,8 @@ class Gruber(Mfmc):
         # The closed form increases for selected chains. An imposed one, or samples taken, can break that.
         new = np.minimum.accumulate((sizes - taken)[::-1])[::-1]
         value = float(spec.objective.risk(levels @ (1 / (taken + new))))
-        return Plan(
-            self, dict(zip(groups, np.diff(new, prepend=0).tolist(), strict=True)), value, chain=chain
-        )
+        samples = dict(zip(groups, np.diff(new, prepend=0).tolist(), strict=True))
+        return Plan(self, samples, value, chain=chain)
 
     def _selected(self, spec: Specification) -> Chain:
         """The selection of Peherstorfer, Willcox and Gunzburger (2016): least variance for real counts."""

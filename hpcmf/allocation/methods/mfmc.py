@@ -35,7 +35,7 @@ class Mfmc(LevelMethod):
         useful = (variances > 0).any(axis=0)
         useful[0] = True
         costs = np.broadcast_to(spec.costs[:, None], useful.shape)
-        return Edges(useful, costs, (counts @ held)[:-1, None], spec.allowed.room[:, None])
+        return useful, costs, (counts @ held)[:-1, None], spec.allowed.room[:, None]
 
     def may_begin(self, spec: Specification, start: Chain) -> bool:
         """Whether the first group, which holds the whole chain, could hold these models."""

@@ -12,7 +12,7 @@ from hpcmf.allocation.method import Method, Plan
 from hpcmf.allocation.methods.mfmc import MFMC
 from hpcmf.allocation.methods.mlmc import MLMC
 from hpcmf.allocation.optimize.columns import core_groups, relax_all
-from hpcmf.allocation.optimize.integers import QUICK, QUICK_GAP, QUICK_STEPS, THOROUGH, Search, prune
+from hpcmf.allocation.optimize.integers import EQUAL, QUICK, QUICK_SEARCH, THOROUGH, Search, prune
 from hpcmf.allocation.optimize.interior import Relaxed
 from hpcmf.allocation.optimize.program import Program, settle
 from hpcmf.allocation.specification import Chain, Specification, membership
@@ -78,7 +78,11 @@ class Mlblue(Method):
         if spec.relaxed:
             (counts, value), bound = _real_counts(program, real), real.bound
         else:
-            counts, value, bound = _whole_counts(spec, program, members, real, cutoff)
+            search = Search(program, members, spec.costs, 0 * real.counts, cutoff)
+            search.round(real, QUICK if spec.quick else THOROUGH)
+            steps = min(STEPS_PER_GAP * (1 - real.bound / search.value - 2e-4), MAX_STEPS)
+            bound = search.branch(real.counts, real.bound, *(QUICK_SEARCH if spec.quick else (EQUAL, steps)))
+            counts, value = search.counts, search.value
         if not value < cutoff:
             return None
         samples = {tuple(np.flatnonzero(members[k]).tolist()): counts[k] for k in np.flatnonzero(counts)}
@@ -119,16 +123,15 @@ def candidate_groups(spec: Specification) -> tuple[Bools, tuple[str, ...]]:
         members = members[~(members & (allowed.room == 0)).any(axis=1)]
     else:
         layers = [np.zeros((0, size), dtype=bool)]
-        for count, layer in islice(_cliques(coupled), allowed.largest):
+        for full, layer in enumerate(islice(_cliques(coupled), allowed.largest)):
+            count = sum(map(len, layers)) + len(layer)
             if allowed.largest is None and count > DEFAULT_GROUPS:
-                notes = (
-                    f"Groups were limited to {len(layers) - 1} models; set the largest size to change this.",
-                )
+                notes = (f"Groups were limited to {full} models; set the largest size to change this.",)
                 break
             if count > MAX_GROUPS:
                 raise InputError(
                     f"Groups of up to {allowed.largest} models number over the limit of {MAX_GROUPS:,}. "
-                    f"Allow groups of up to {len(layers) - 1}, or use fewer models."
+                    f"Allow groups of up to {full}, or use fewer models."
                 )
             layers.append(layer)
         members = np.concatenate(layers)
@@ -149,17 +152,15 @@ def _couplings(spec: Specification) -> Bools:
     return spec.allowed.coupled & known & usable & usable[:, None]
 
 
-def _cliques(coupled: Bools) -> Iterator[tuple[int, Bools]]:
-    """The mutually coupled sets of 1, 2, … models, each size with the number of sets so far."""
+def _cliques(coupled: Bools) -> Iterator[Bools]:
+    """The mutually coupled sets of 1, 2, … models in turn."""
     later = np.triu(coupled, 1)
     layer, extensions = np.zeros((1, len(coupled)), dtype=bool), coupled.diagonal()[None]
-    count = 0
     while extensions.any():
         parent, model = np.nonzero(extensions)
         layer, extensions = layer[parent], extensions[parent] & later[model]
         layer[np.arange(len(model)), model] = True
-        count += len(model)
-        yield count, layer
+        yield layer
 
 
 def _affordable(spec: Specification, members: Bools) -> Bools:
@@ -168,22 +169,19 @@ def _affordable(spec: Specification, members: Bools) -> Bools:
 
 def blue_program(spec: Specification, members: Bools) -> Program | None:
     """None if these groups cannot give the high-fidelity sample that every estimate needs."""
-    costs = members @ spec.costs
-    rows, limits = spec.allowed.cap_rows(members)
+    costs, room, objective = members @ spec.costs, spec.allowed.room, spec.objective
+    capped = np.isfinite(room) & (room > 0) & members.any(axis=0)
+    rows, limits = members[:, capped].T.astype(float), room[capped]
     if not spec.allowed.has_high_fidelity:
-        if not (costs[members[:, 0]] <= spec.objective.left).any():
+        if not (costs[members[:, 0]] <= objective.left).any():
             return None
         rows, limits = np.vstack([rows, -1.0 * members[:, 0]]), np.append(limits, -1)
-    return (
-        Program(blue_variance(spec, members), costs, rows, limits, spec.objective) if len(members) else None
-    )
+    return Program(blue_variance(spec, members), costs, rows, limits, objective) if len(members) else None
 
 
 def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float) -> Relaxed:
-    widened = replace(
-        program, limits=np.where(program.limits < 0, program.limits * (1 - 1e-9), program.limits)
-    )
-    return relax_all(widened, core_groups(program, members), accuracy, cutoff)
+    widened = np.where(program.limits < 0, program.limits * (1 - 1e-9), program.limits)
+    return relax_all(replace(program, limits=widened), core_groups(program, members), accuracy, cutoff)
 
 
 def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
@@ -193,16 +191,3 @@ def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
         if value <= real.value * (1 + 1e-6):
             break
     return counts, value
-
-
-def _whole_counts(
-    spec: Specification, program: Program, members: Bools, real: Relaxed, cutoff: float
-) -> tuple[Floats, float, float]:
-    search = Search(program, members, spec.costs, 0 * real.counts, cutoff)
-    search.round(real, QUICK if spec.quick else THOROUGH)
-    gap = 1 - real.bound / search.value
-    if spec.quick:
-        bound = search.branch(real.counts, real.bound, QUICK_GAP, QUICK_STEPS)
-    else:
-        bound = search.branch(real.counts, real.bound, 1e-6, min(STEPS_PER_GAP * (gap - 2e-4), MAX_STEPS))
-    return search.counts, search.value, bound

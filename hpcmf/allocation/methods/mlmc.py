@@ -34,7 +34,7 @@ class Mlmc(LevelMethod):
         return np.maximum(variances[:, :-1, None] - 2 * padded[:, :-1] + variances[:, None, :], 0)
 
     def edges(self, spec: Specification, variances: Floats, held: Floats, counts: Floats) -> Edges:
-        size, allowed = len(spec.costs), spec.allowed
+        size, nodes, allowed = len(spec.costs), range(len(spec.costs) + 1), spec.allowed
         # Chains are ranked as if a sample of every model served the first level alone.
         # Other samples might serve any level that they contain.
         partial = counts * ~held.all(axis=1)
@@ -42,12 +42,9 @@ class Mlmc(LevelMethod):
         taken[0] += counts.sum() - partial.sum()
         new = np.column_stack([allowed.coupled & (allowed.largest != 1), allowed.coupled.diagonal()])
         if allowed.listed is not None:
-            new &= [
-                [tuple(sorted({i, j} - {size})) in allowed.listed for j in range(size + 1)]
-                for i in range(size)
-            ]
+            new &= [[tuple(sorted({i, j} - {size})) in allowed.listed for j in nodes] for i in nodes[:-1]]
         room = np.minimum(allowed.room[:, None], np.append(allowed.room, np.inf))
-        return Edges(new | (taken > 0), spec.costs[:, None] + np.append(spec.costs, 0), taken, room)
+        return new | (taken > 0), spec.costs[:, None] + np.append(spec.costs, 0), taken, room
 
     def check_chain(self, ensemble: Ensemble, covariance: Floats, chain: Chain) -> None:
         unknown = np.isnan(varying_part(covariance))

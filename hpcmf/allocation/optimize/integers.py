@@ -27,7 +27,7 @@ EQUAL = 1e-6
 COARSE = 0.01
 MOST_ROUNDED = 20
 # A quick search makes do with this gap, or with this many Newton steps.
-QUICK_GAP, QUICK_STEPS = 0.02, 120
+QUICK_SEARCH = 0.02, 120
 
 
 class Effort(NamedTuple):
@@ -54,10 +54,6 @@ class Search:
     counts: Floats
     value: float = np.inf
 
-    def offer(self, counts: Floats, value: float) -> None:
-        if value < self.value:
-            self.counts, self.value = counts, value
-
     def round(self, real: Relaxed, effort: Effort) -> None:
         support = prune(self.program, real.counts, real.gains, max(effort.negligible, EQUAL))
         if self._round_on(support, real.counts, effort) > real.value * (1 + COARSE):
@@ -70,7 +66,8 @@ class Search:
     def _round_on(self, support: Ints, real: Floats, effort: Effort) -> float:
         counts = np.zeros(len(real))
         counts[support], value = round_counts(self.program.restricted(support), real[support], effort)
-        self.offer(counts, value)
+        if value < self.value:
+            self.counts, self.value = counts, value
         return value
 
     def branch(self, real: Floats, bound: float, enough: float, steps: float) -> float:
@@ -131,12 +128,8 @@ class Search:
 
 def round_counts(program: Program, real: Floats, effort: Effort) -> tuple[Floats, float]:
     """The best whole counts found, and their value."""
-    rows, limits, costs, budgeted = (
-        program.rows,
-        program.limits,
-        program.costs,
-        program.objective.budget is not None,
-    )
+    rows, limits, costs = program.rows, program.limits, program.costs
+    budgeted = program.objective.budget is not None
     at_cap = rows[(limits > 0) & (rows @ real > 0.99 * limits)].any(axis=0)
     fine = ~at_cap & (real > 10) & (costs < effort.negligible * (real @ costs + program.objective.spent))
     order = np.lexsort((-costs, fine, ~at_cap))

@@ -70,7 +70,7 @@ class Objective:
 
 @dataclass(frozen=True)
 class Program:
-    """Meet `objective` with counts `x ≥ 0` such that `rows @ x ≤ limits`. A row holds 0 and either 1 or -1."""
+    """Meet `objective` with counts `x ≥ 0` and `rows @ x ≤ limits`. A row holds 0 and either 1 or -1."""
 
     variance: Variance
     costs: Floats
@@ -96,7 +96,7 @@ class Program:
 
 
 def rescale(program: Program, states: Floats, free: Ints, repeats: int = 1) -> tuple[Floats, Floats]:
-    """Scale each state's free counts so that it just meets the objective. Also returns the values promised."""
+    """Scale each state's free counts to just meet the objective. Also returns the values promised."""
     objective, costs = program.objective, program.costs
     moving = np.zeros_like(states)
     moving[:, free] = states[:, free]
@@ -159,9 +159,8 @@ def settle(program: Program, real: Floats) -> tuple[Floats, float]:
     loose = ~(program.rows[inside @ program.rows.T > room - 1e-4 * abs(room)] != 0).any(axis=0)
     if program.objective.budget is None:
         changes = np.append(0, np.logspace(-12, -1, 23))
-        tried = inside * (1 + changes[:, None] * np.array([loose, loose | True])[:, None]).reshape(
-            -1, len(real)
-        )
+        growth = 1 + changes[:, None] * np.array([loose, loose | True])[:, None]
+        tried = inside * growth.reshape(-1, len(real))
     else:
         spare = program.objective.budget - program.objective.spent - inside @ program.costs
         moved = [inside * loose, inside]
