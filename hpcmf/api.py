@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Tolerance
 from hpcmf.config.statistics import Statistics, load_ensemble
 from hpcmf.errors import STOPPED_STATUS, InputError
 from hpcmf.models.problem import Problem

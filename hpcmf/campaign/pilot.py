@@ -19,7 +19,7 @@ from hpcmf.config.statistics import known_ensemble
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Purpose, purpose_of, stream_of
 from hpcmf.statistics.covariance import Prior
-from hpcmf.statistics.estimates import restricted
+from hpcmf.statistics.error_bars import restricted
 from hpcmf.statistics.moments import HEAD, GroupSamples
 
 # Fewer samples show no correlation that could be trusted, and more tell little that the rounds will not.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmf.allocation.ensemble import Ensemble
-from hpcmf.allocation.repair import repaired
+from hpcmf.allocation.ensemble import Ensemble, repaired
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.problem import Problem

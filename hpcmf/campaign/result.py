@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcmf.statistics.estimates import student_factor
+from hpcmf.statistics.error_bars import student_factor
 from hpcmf.store.records import plain
 
 if TYPE_CHECKING:

@@ -13,10 +13,9 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.methods import METHODS
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Limit, Request, Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import solve
-from hpcmf.allocation.tolerance import Limit, Tolerance
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis, Estimator

@@ -12,7 +12,7 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis
 from hpcmf.models.problem import Problem
-from hpcmf.statistics.estimates import error_warnings
+from hpcmf.statistics.error_bars import error_warnings
 from hpcmf.tasks import Failure
 
 FAILURES_LISTED = 20

@@ -149,13 +149,13 @@ def test_a_newer_format_is_refused(tmp_path, finished):
     if finished:
         hpcmf.run(toy.problem(), tmp_path, **GOAL)
         with h5py.File(tmp_path / "results.h5", "r+") as file:
-            file.attrs["format_version"] = 2
+            file.attrs["format_version"] = 3
     else:
         interrupted(tmp_path)
         record = tmp_path / "campaign.json"
         record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 3}))
     for attempt in (hpcmf.load, lambda directory: hpcmf.run(toy.problem(), directory, **GOAL)):
-        with pytest.raises(hpcmf.InputError, match="format version 2.*upgrade hpcmf"):
+        with pytest.raises(hpcmf.InputError, match="format version 3.*upgrade hpcmf"):
             attempt(tmp_path)
     assert not (tmp_path / "damaged").exists()
 
