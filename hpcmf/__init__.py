@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hpcmf.children import reset_handlers_in_forks
 from hpcmf.mpi import end_job_on_uncaught_errors
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 end_job_on_uncaught_errors()
+reset_handlers_in_forks()
 
 
 def __getattr__(name: str) -> Any:

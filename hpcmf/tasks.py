@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ class Failure:
     message: str
     traceback: str
     dropped: bool
+    crashed: bool = False  # it killed its process
 
     @property
     def address(self) -> str:
@@ -66,6 +68,19 @@ class Shared(NamedTuple):
 
     fits: Mapping[int, Any] = {}
     features: Features | None = None
+
+
+class Precautions(NamedTuple):
+    """What the deaths of earlier jobs have taught, and the folder where workers record what is in flight.
+
+    Attributes:
+        suspects: models that seem to kill their process. They run in a child, or else sample by sample.
+        fatal: by model and stream, the stack of each sample that has killed two jobs.
+    """
+
+    folder: Path | None = None
+    suspects: frozenset[int] = frozenset()
+    fatal: Mapping[tuple[int, int], Mapping[int, str]] = {}
 
 
 class Policy(NamedTuple):

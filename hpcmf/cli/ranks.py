@@ -11,7 +11,8 @@ import click
 
 from hpcmf.errors import InputError
 from hpcmf.mpi import launched_tasks
-from hpcmf.parallel.launch import launch, tell_launcher
+from hpcmf.parallel.flight import show_stack_on_crash
+from hpcmf.parallel.launch import launch, supervise, tell_launcher
 from hpcmf.parallel.signals import listen
 from hpcmf.parallel.threads import default_to_one_thread
 
@@ -49,7 +50,8 @@ def job_options(command: Command) -> Command:
 class Ranks:
     """Starts the ranks if `workers` asks for them, and then does not return in the process that did.
 
-    A `stoppable` command takes stop signals as requests, from before any heavy import.
+    A `stoppable` command takes stop signals as requests, from before any heavy import. Unless the
+    user has started the ranks, it also goes on in a new process, which is replaced if a model kills it.
 
     Attributes:
         comm: None for this process alone.
@@ -65,7 +67,9 @@ class Ranks:
             if launched_tasks() != 1:
                 raise InputError("The launcher has started the ranks already. Leave --workers out.")
             os.environ[BEGAN_VARIABLE] = repr(_IMPORTED)
-            sys.exit(launch(workers + 1, sys.argv[1:]))
+            sys.exit(launch(workers + 1, sys.argv[1:], as_json))
+        if stoppable and not launched and launched_tasks() == 1:
+            supervise()
         self.began = min(float(os.environ.pop(BEGAN_VARIABLE, _IMPORTED)), _IMPORTED)
         self._as_json, self._output = as_json, _own_stdout() if as_json else sys.stdout
         from hpcmf.mpi import world
@@ -77,6 +81,7 @@ class Ranks:
             )
         if stoppable:
             listen()
+        show_stack_on_crash()  # after MPI, which has handlers of its own, and before the models' imports
         self.leads = self.comm is None or self.comm.rank == 0
 
     def show(self, data: Any, text: str) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -11,6 +12,7 @@ from typing import Any
 
 from hpcmf.config.settings import RunSettings
 from hpcmf.driver.identity import code_digest, identity_of, refuse_changes, versions
+from hpcmf.driver.inquest import Inquest
 from hpcmf.driver.progress import Progress
 from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
@@ -20,10 +22,12 @@ from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
 from hpcmf.study import Saved, Study
-from hpcmf.tasks import Failure, Shared
+from hpcmf.tasks import Failure, Outcome, Shared
 
 # The status is renewed this often, unless that would take more than this share of the master's time.
 STATUS_SECONDS, STATUS_SHARE = 2.0, 0.01
+# So many dropped samples that crashed are named as they come. The status lists more.
+CRASHES_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -76,15 +80,19 @@ class _Driver:
         saved = Saved(store.state, store.earlier, store.final, self._notes(), store.directory is not None)
         self.study = invocation.begin(saved, pool.size)
         self._shared, self._status_due = Shared(), 0.0
+        self._inquest = Inquest(store.directory, store.earlier, self.problem.model_names)
+        self._crashes_shown = 0
 
     def run(self) -> Any:
         study, store = self.study, self.store
         finished_before, evaluations = study.done, study.timings.evaluations()
         try:
-            if self._suspects:
-                self._check_models()
-            store.record["code"] = self._digests
-            self._loop()
+            with self._inquest:
+                self.pool.share(self._inquest.precautions)
+                if self._suspects:
+                    self._check_models()
+                store.record["code"] = self._digests
+                self._loop()
             status = study.status()
         except Stopped as stop:
             status = study.status(state="stopped", stopped_by=str(stop))
@@ -119,6 +127,7 @@ class _Driver:
                 for outcome in dispatcher.receive(wait=not tasks):
                     store.add(outcome)
                     study.tell(outcome)
+                    self._show_crashes(outcome)
 
     def _prepare(self) -> None:
         """The state is saved before the work that it asks for, so that a restart finishes the same work."""
@@ -190,13 +199,23 @@ class _Driver:
                             f"model {name!r} has changed: {difference} ({hint})", self.store.directory
                         )
 
-    def _describe(self, failure: Failure) -> str:
+    def _show_crashes(self, outcome: Outcome) -> None:
+        for failure in (each for batch in outcome.batches for each in batch.failures if each.crashed):
+            self._crashes_shown += 1
+            if self._crashes_shown <= CRASHES_SHOWN:
+                details = failure.traceback if self._crashes_shown == 1 else failure.message
+                print(f"hpcmf: {self._heading(failure)}\n{details}", file=sys.stderr, flush=True)
+
+    def _heading(self, failure: Failure) -> str:
         name, names = self.problem.model_names[failure.model], self.problem.inputs.names
         inputs = ", ".join(
             f"{key} = {value!r}" for key, value in zip(names[:20], failure.inputs, strict=False)
         )
         tries = "once" if failure.attempts == 1 else f"{failure.attempts} times"
-        lines = [f"Model {name!r} failed {tries} on sample {failure.address} ({inputs}):", failure.traceback]
+        return f"Model {name!r} failed {tries} on sample {failure.address} ({inputs}):"
+
+    def _describe(self, failure: Failure) -> str:
+        name, lines = self.problem.model_names[failure.model], [self._heading(failure), failure.traceback]
         if self.store.directory is not None:
             replay = shlex.join(
                 ["hpcmf", "replay", str(self.store.directory), failure.address, f"--model={name}"]

@@ -21,8 +21,11 @@ def run_study(invocation: Invocation) -> Any:
     with listening(), one_thread():
         if invocation.comm is not None:
             return _on_ranks(invocation, policy)
-        with Watchdog(lambda: STOP.overdue() or time.monotonic() > invocation.deadline) as dog:
-            return drive(invocation, LocalPool(Evaluator(invocation.problem, policy, dog, 0, {})))
+        with (
+            Watchdog(lambda: STOP.overdue() or time.monotonic() > invocation.deadline) as dog,
+            Evaluator(invocation.problem, policy, dog, 0, {}) as evaluator,
+        ):
+            return drive(invocation, LocalPool(evaluator))
 
 
 def _on_ranks(invocation: Invocation, policy: Policy) -> Any:

@@ -19,12 +19,14 @@ class Model:
         vectorized: `function` maps `(n, d)` to `(n, m)`, or to `(n,)` for one output.
         stochastic: `function` takes a second argument tied to the sample's address: a NumPy generator,
             or if vectorised a batch of them that also has `normal(size, channel)` and `uniform`.
-        setup: called with the model's communicator, once per worker, before its first evaluation.
-            It defaults to `function.setup` where that exists.
+        setup: called with the model's communicator, before a worker's first evaluation and after each
+            failure. It defaults to `function.setup` where that exists.
         ranks: how many MPI ranks run each evaluation together.
         outputs: the problem's outputs that this model gives, in the order it returns them. Default: all.
         fidelity: a mesh size or time step; smaller is finer.
         timeout: seconds after which one evaluation counts as failed.
+        isolate: run it in a child process, where a crash fails one sample and a time-out ends compiled
+            code. By default that is done once it has crashed; False forbids it.
         version: change it when the model changes, and campaigns run with the old one are not resumed.
     """
 
@@ -39,6 +41,7 @@ class Model:
     outputs: Sequence[str] | None = None
     fidelity: float | None = None
     timeout: float | None = None
+    isolate: bool | None = None
     version: str = ""
 
     def __post_init__(self) -> None:
@@ -53,5 +56,11 @@ class Model:
         if not isinstance(self.ranks, Integral) or self.ranks < 1:
             raise InputError(f"Model {self.name!r} has ranks={self.ranks!r}; give a whole number from 1 up.")
         object.__setattr__(self, "ranks", int(self.ranks))
+        if self.isolate not in (None, True, False):
+            raise InputError(f"Model {self.name!r} has isolate={self.isolate!r}; give True or False.")
+        if self.isolate and self.ranks > 1:
+            raise InputError(
+                f"Model {self.name!r} has several ranks, which a child cannot join. Drop `isolate`."
+            )
         if self.setup is None:
             object.__setattr__(self, "setup", getattr(self.function, "setup", None))

@@ -67,7 +67,11 @@ class Problem:
     def evaluate_batch(self, model: int, points: Floats, addresses: Addresses) -> Floats:
         """The values of the model with this index, one row per point."""
         self.prepare(model)
-        return call(self.models[model], points, addresses, self.width(model))
+        try:
+            return call(self.models[model], points, addresses, self.width(model))
+        except BaseException:
+            self.discard(model)
+            raise
 
     def prepare(self, model: int, comm: Any = None) -> None:
         """Run a model's set-up unless it has run in this process."""
@@ -75,6 +79,19 @@ class Problem:
         if setup is not None and model not in self._ready:
             setup(own_communicator() if comm is None else comm)
             self._ready.add(model)
+
+    def is_prepared(self, model: int) -> bool:
+        return model in self._ready or self.models[model].setup is None
+
+    def discard(self, model: int) -> None:
+        """Have a model that failed set up afresh before its next use, and so those that share its set-up."""
+        failed = self.models[model]
+        if failed.setup is not None:
+            self._ready -= {
+                index
+                for index, other in enumerate(self.models)
+                if other.setup == failed.setup and other.ranks == failed.ranks
+            }
 
     def with_models(self, models: Sequence[Model]) -> "Problem":
         """The same problem with more models."""

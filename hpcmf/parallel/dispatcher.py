@@ -8,7 +8,7 @@ from typing import Protocol
 from hpcmf.errors import HpcmfError, ModelError, Stopped
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
-from hpcmf.tasks import Failure, Outcome, Shared, Task
+from hpcmf.tasks import Failure, Outcome, Precautions, Shared, Task
 
 TIME_LIMIT = "the time limit"
 # The longest wait for an outcome, so that signals and progress are seen to without a delay that shows.
@@ -27,7 +27,7 @@ class Pool(Protocol):
 
     def receive(self, timeout: float) -> tuple[int, Outcome] | None: ...
 
-    def share(self, shared: Shared) -> None: ...
+    def share(self, shared: Shared | Precautions) -> None: ...
 
     def cancel(self) -> None: ...
 
@@ -48,7 +48,8 @@ class Dispatcher:
         self._ending: HpcmfError | None = None
         self._cancel_at = self._give_up_at = math.inf
         self._heard = [0.0] * pool.size
-        self._warm: set[tuple[int, int]] = set()
+        # How long a worker's first task of a model took, which is more than its set-up did.
+        self._first: dict[tuple[int, int], float] = {}
         self._next_look = 0.0
 
     @property
@@ -91,9 +92,11 @@ class Dispatcher:
                 self.scheduler.finished(arrival[0])
 
     def _taken_in(self, worker: int, outcome: Outcome) -> Outcome:
-        self._warm.update((worker, batch.model) for batch in outcome.batches)
+        now = time.monotonic()
+        for model in self.scheduler.held[worker][0].models:
+            self._first.setdefault((worker, model), now - self._heard[worker])
         self.scheduler.finished(worker)
-        self._heard[worker] = time.monotonic()
+        self._heard[worker] = now
         if outcome.failure is not None:
             self._end(ModelError(self._describe(outcome.failure)), GRACE_SECONDS)
         elif outcome.error is not None:
@@ -134,19 +137,22 @@ class Dispatcher:
         if not self.pool.remote or not any(model.timeout for model in models):
             return
         for worker, held in enumerate(self.scheduler.held):
-            if not held or not all(models[index].timeout for index in held[0].models):
+            if not held or not all(
+                models[each].timeout and not models[each].isolate for each in held[0].models
+            ):
                 continue
             task = held[0]
-            if any(models[index].setup and (worker, index) not in self._warm for index in task.models):
-                continue  # a set-up has no time limit
-            allowed = (
-                sum(models[index].timeout or 0 for index in task.models) * task.samples * (self._retries + 1)
+            # A set-up has no time limit, and is repeated after each failure.
+            set_ups = sum(
+                self._first.get((worker, each), math.inf) for each in task.models if models[each].setup
             )
+            one_try = sum(models[index].timeout or 0 for index in task.models) + set_ups
+            allowed = one_try * task.samples * (self._retries + 1)
             if now > self._heard[worker] + allowed + OVERDUE_SECONDS:
                 names = " or ".join(repr(models[index].name) for index in task.models)
                 error = ModelError(
                     f"Model {names} timed out on sample {task.stream}:{task.start} or one of the "
                     f"{task.samples - 1} after it, in compiled code that cannot be interrupted. To retry or "
-                    "drop such samples, run the model as an external command."
+                    "drop such samples, give the model isolate=True."
                 )
                 self._end(error, 0)

@@ -1,124 +1,63 @@
-"""Carrying out tasks, the same on a worker and in process: evaluating, retrying and reducing."""
+"""Carrying out tasks, the same on a worker and in process: drawing, evaluating and reducing."""
 
 import time
 from collections import deque
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import HpcmfError, ModelError, one_line, users_traceback
+from hpcmf.errors import HpcmfError
 from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
-from hpcmf.models.calling import BadReturn, fill, not_finite
-from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
+from hpcmf.parallel.attempts import Attempts, SetUpFailed
 from hpcmf.parallel.collectives import Team, TeamBroken
 from hpcmf.parallel.compile_cache import guarded_compile_cache, petsc_on_its_own
-from hpcmf.parallel.signals import STOP, Cancelled, TimedOut, Watchdog, listen
+from hpcmf.parallel.flight import Recorder
+from hpcmf.parallel.runners import Fault, InChild, InProcess, Runner
+from hpcmf.parallel.signals import Cancelled, Watchdog
 from hpcmf.statistics.moments import whole_blocks
 from hpcmf.statistics.quantities import Features
-from hpcmf.tasks import Batch, Failure, Outcome, Policy, Shared, Task
+from hpcmf.tasks import Batch, Failure, Outcome, Policy, Precautions, Shared, Task
 
-# Failures beyond this many in a batch are kept as rows of NaN alone; their addresses still replay them.
-DETAILED_FAILURES = 10
-
-
-class Fault(NamedTuple):
-    message: str
-    traceback: str
-
-
-class Attempts:
-    """After `run`, `values` has NaN in the rows `failed`. Unless `keep_going`, those after it are not set."""
-
-    def __init__(
-        self, model: Model, width: int, points: Floats, addresses: Addresses, dog: Watchdog, team: Team | None
-    ) -> None:
-        self.model, self.points, self.addresses, self.dog, self.team = model, points, addresses, dog, team
-        self.values = np.empty((len(points), width))
-        self.failed: dict[int, Fault | None] = {}
-        self.retried = 0
-
-    def run(self, retries: int, keep_going: bool) -> None:
-        self.retries, self.keep_going = retries, keep_going
-        # A time-out holds for each evaluation, and a team must agree on each.
-        singly = not self.model.vectorized and (self.model.timeout is not None or self.team is not None)
-        total = len(self.values)
-        pending = [(row, row + 1) for row in reversed(range(total))] if singly else [(0, total)]
-        while pending and (keep_going or not self.failed):
-            first, stop = pending.pop()
-            done, fault = self._try(first, stop)
-            if not np.isfinite(self.values[first:done]).all():
-                bad = first + np.flatnonzero(~np.isfinite(self.values[first:done]).all(axis=1))
-                for row in bad.tolist():
-                    self._retry(row, self._fault(not_finite(self.model)))
-            if fault is None:
-                continue
-            if self.model.vectorized and stop - first > 1:
-                pending += [((first + stop) // 2, stop), (first, (first + stop) // 2)]
-            else:
-                self._retry(done, fault)
-                pending += [(done + 1, stop)] if done + 1 < stop else []
-
-    def _retry(self, row: int, fault: Fault) -> None:
-        if self.failed and not self.keep_going:
-            return
-        for _ in range(self.retries):
-            _, again = self._try(row, row + 1)
-            if again is None and np.isfinite(self.values[row]).all():
-                self.retried += 1
-                return
-            fault = again or self._fault(not_finite(self.model))
-        self.values[row] = np.nan
-        self.failed[row] = fault if len(self.failed) < DETAILED_FAILURES else None
-
-    def _try(self, first: int, stop: int) -> tuple[int, Fault | None]:
-        """The row at which the model stopped, and why."""
-        values, timeout = self.values[first:stop], self.model.timeout
-        arguments = values, self.model, self.points[first:stop], self.addresses.part(first, stop)
-        try:
-            done, error = self.dog.call(timeout and timeout * (stop - first), fill, *arguments)
-        except TimedOut as late:
-            done, error = 0, ModelError(f"Model {self.model.name!r} timed out after {timeout:g} s.")
-            error.__notes__ = getattr(late, "__notes__", [])  # such as a program's stderr
-        if self.team is not None:
-            return self._agreed(first, stop, error, self.team)
-        if error is not None and STOP.signal is not None:
-            raise Cancelled  # the signal may have killed the model's own child process
-        return first + done, None if error is None else self._fault(error)
-
-    def _agreed(self, first: int, stop: int, error: Exception | None, team: Team) -> tuple[int, Fault | None]:
-        """Only the leader's values count, but an exception on any rank is a failure on all."""
-        if not team.leads:
-            self.values[first:stop] = 0
-            error = None if isinstance(error, BadReturn) else error
-        elif error is None and not np.isfinite(self.values[first:stop]).all():
-            error = not_finite(self.model)
-        fault = team.first(None if error is None else self._fault(error))
-        return (stop, None) if fault is None else (first, fault)
-
-    def _fault(self, error: Exception) -> Fault:
-        if len(self.failed) >= DETAILED_FAILURES:
-            return Fault("", "")
-        return Fault(one_line(error), users_traceback(error))
+# Recording one sample takes some 20 microseconds, which is lost in an evaluation of this length.
+RECORDED_SECONDS = 2e-3
 
 
 class Evaluator:
+    """Use it in a `with` block, inside which a crash is reported, and after which no child is left."""
+
     def __init__(
         self, problem: Problem, policy: Policy, dog: Watchdog, worker: int, teams: Mapping[int, Team]
     ) -> None:
         self.problem, self.policy, self.dog, self.worker, self.teams = problem, policy, dog, worker, teams
         self.features: Features | None = None
-        self._warm: set[int] = set()
+        self._precautions, self._recorder = Precautions(), Recorder(problem.model_names)
+        self._runners: dict[int, Runner] = {}
+        self._seconds: dict[int, float] = {}  # per evaluation, in each model's latest batch
         # After one large block is freed, glibc keeps smaller ones, and batches stop paying for page faults.
         np.empty(2**21)
 
-    def adopt(self, shared: Shared) -> None:
+    def __enter__(self) -> Self:
+        self._recorder.__enter__()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._end_children(self._runners)
+        self._recorder.__exit__()
+
+    def adopt(self, shared: Shared | Precautions) -> None:
+        if isinstance(shared, Precautions):
+            self._precautions = shared
+            if shared.folder is not None:
+                self._recorder.write_to(shared.folder / f"worker-{self.worker}")
+            return
         self.features = shared.features
         for model, fit in shared.fits.items():
             function: Any = self.problem.models[model].function
             function.adopt(fit)
+        self._end_children(shared.fits)
 
     def run(self, task: Task) -> Outcome:
         outcome, doing = Outcome(), "Drawing the inputs"
@@ -132,8 +71,7 @@ class Evaluator:
             # For the cheapest models, drawing the inputs is most of what a sample costs.
             drawing = (time.perf_counter() - began) / len(task.models)
             for model in task.models:
-                doing = f"The set-up of model {self.problem.model_names[model]!r}"
-                self._prepare(model, team)
+                doing = f"Model {self.problem.model_names[model]!r}"
                 self._evaluate(task, model, points, addresses, drawing, team, outcome)
                 if outcome.failure is not None:
                     break
@@ -148,17 +86,36 @@ class Evaluator:
             if hasattr(fault := broken.args[0], "traceback"):
                 name = self.problem.model_names[task.models[0]]
                 outcome.error = f"Model {name!r} failed on rank {self.worker + 1} alone:\n{fault.traceback}"
-        except HpcmfError as error:
-            outcome.error = f"{doing} failed: {error}"
+        except SetUpFailed as failed:
+            name = self.problem.model_names[model]
+            outcome.error = _failed(f"The set-up of model {name!r}", failed.__cause__ or failed)
         except (Exception, SystemExit) as error:
-            outcome.error = f"{doing} failed:\n{users_traceback(error)}"
+            outcome.error = _failed(doing, error)
         return outcome
 
-    def _prepare(self, model: int, team: Team | None) -> None:
-        if model not in self._warm and self.problem.models[model].setup is not None:
-            with guarded_compile_cache(), petsc_on_its_own():
-                self.dog.call(None, self.problem.prepare, model, team and team.comm)
-            listen()
+    def _runner(self, index: int, team: Team | None) -> Runner:
+        if index not in self._runners:
+            asked = self.problem.models[index].isolate
+            if team is None and (index in self._precautions.suspects if asked is None else asked):
+                self._runners[index] = InChild(self.problem, index)
+            else:
+                self._runners[index] = InProcess(self.problem, index, team and team.comm)
+        return self._runners[index]
+
+    def _end_children(self, models: Mapping[int, object]) -> None:
+        for model in models:
+            if isinstance(runner := self._runners.get(model), InChild):
+                runner.discard()
+
+    def _recorded_singly(self, runner: Runner) -> bool:
+        """Cheap models are recorded by the batch. So is one in a child, whose worker sees where it died."""
+        if isinstance(runner, InChild):
+            return False
+        if runner.index in self._precautions.suspects:
+            return True
+        # The ranks of a team must cut a batch alike, so they cannot go by their own clocks.
+        costly = runner.model.ranks in self.teams or self._seconds.get(runner.index, 0) > RECORDED_SECONDS
+        return costly and not runner.model.vectorized
 
     def _evaluate(
         self,
@@ -170,28 +127,26 @@ class Evaluator:
         team: Team | None,
         outcome: Outcome,
     ) -> None:
-        model, cold = self.problem.models[index], index not in self._warm
-        attempts = Attempts(model, self.problem.width(index), points, addresses, self.dog, team)
+        runner, cold, policy = self._runner(index, team), index not in self._seconds, self.policy
+        attempts = Attempts(runner, points, addresses, policy, self.dog, self._recorder, team)
+        care = self._recorded_singly(runner), self._precautions.fatal.get((index, task.stream), {})
         began, clock = time.time(), time.perf_counter()
         if cold:
             with guarded_compile_cache(), petsc_on_its_own():
-                attempts.run(self.policy.retries, self.policy.drop)
-            self._warm.add(index)
+                attempts.run(*care)
+            began += attempts.set_up_seconds
         else:
-            attempts.run(self.policy.retries, self.policy.drop)
-        seconds = (time.perf_counter() - clock + drawing) * (team.comm.size if team else 1)
+            attempts.run(*care)
+        seconds = time.perf_counter() - clock - attempts.set_up_seconds
+        self._seconds[index] = seconds / task.samples
+        seconds = (seconds + drawing) * (team.comm.size if team else 1)
+        detailed = ((row, *details) for row, details in attempts.failed.items() if details is not None)
         failures = tuple(
             Failure(
-                index,
-                task.stream,
-                task.start + row,
-                points[row].tolist(),
-                self.policy.retries + 1,
-                *fault,
-                self.policy.drop,
+                *(index, task.stream, task.start + row, points[row].tolist(), tries),
+                *(fault.message, fault.traceback, policy.drop, fault.crashed),
             )
-            for row, fault in attempts.failed.items()
-            if fault is not None
+            for row, fault, tries in detailed
         )
         kept = task.samples
         if failures and not self.policy.drop:
@@ -214,6 +169,12 @@ class Evaluator:
             outcome.blocks = whole_blocks(self.features, task.models, task.start, values)
 
 
+def _failed(doing: str, error: BaseException) -> str:
+    if isinstance(error, HpcmfError):
+        return f"{doing} failed: {error}"
+    return f"{doing} failed:\n{Fault.of(error).traceback}"
+
+
 class LocalPool:
     """The master's own process as the only worker. A task is carried out when its outcome is waited for."""
 
@@ -231,7 +192,7 @@ class LocalPool:
             return None
         return 0, self._evaluator.run(self._tasks.popleft()) if self._tasks else Outcome(cancelled=True)
 
-    def share(self, shared: Shared) -> None:
+    def share(self, shared: Shared | Precautions) -> None:
         self._evaluator.adopt(shared)
 
     def cancel(self) -> None:

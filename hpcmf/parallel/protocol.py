@@ -18,7 +18,7 @@ from hpcmf.mpi import abort_at_exit
 from hpcmf.parallel.collectives import Team, poll
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import GRACE_SECONDS, STOP, Watchdog
-from hpcmf.tasks import Outcome, Policy, Shared, Task
+from hpcmf.tasks import Outcome, Policy, Precautions, Shared, Task
 
 
 class Tag(IntEnum):
@@ -39,7 +39,7 @@ class MpiPool:
         self._owed += 1
         self._post(task, worker, Tag.TASK)
 
-    def share(self, shared: Shared) -> None:
+    def share(self, shared: Shared | Precautions) -> None:
         self._tell_all(shared, Tag.SHARED)
 
     def cancel(self) -> None:
@@ -108,8 +108,7 @@ def _serve(comm: Any, problem: Problem, policy: Policy, teams: Mapping[int, Team
         report_signal()
         return comm.improbe(0, status=status)
 
-    with Watchdog(cancelled) as dog:
-        evaluator = Evaluator(problem, policy, dog, comm.rank - 1, teams)
+    with Watchdog(cancelled) as dog, Evaluator(problem, policy, dog, comm.rank - 1, teams) as evaluator:
         while True:
             content = poll(look).recv()
             if status.tag == Tag.FINISH:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcmf.errors import HpcmfError, InputError
+from hpcmf.store.retrying import names_in, retried
 
 HEARTBEAT_SECONDS = 2.0
 # A claim from another machine is dead after this long without a heartbeat.
@@ -144,12 +145,13 @@ def _start_time(pid: int) -> str | None:
 
 
 def _claims(directory: Path) -> dict[int, Path]:
-    return {int(path.name[6:]): path for path in directory.glob("claim-*") if path.name[6:].isdigit()}
+    names = (name for name in names_in(directory) if name.startswith("claim-") and name[6:].isdigit())
+    return {int(name[6:]): directory / name for name in names}
 
 
 def _content(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text())
+        content = json.loads(retried(path, path.read_text))
     except (OSError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}

@@ -58,7 +58,7 @@ class DirectoryStore:
 
     def _open(self) -> None:
         record, self.final = read_document(self.directory / paths.RECORD), None
-        if record is None and (self.directory / paths.RESULTS).exists():
+        if record is None and paths.results(self.directory):
             with suppress(Damaged):
                 results = Segment(self.directory / paths.RESULTS)
                 results.close()

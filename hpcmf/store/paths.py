@@ -1,7 +1,10 @@
 """The files of a campaign directory."""
 
 import uuid
+from fnmatch import fnmatchcase
 from pathlib import Path
+
+from hpcmf.store.retrying import names_in
 
 RECORD, STATUS, RESULTS, SEGMENTS, DAMAGED = (
     "campaign.json",
@@ -10,6 +13,7 @@ RECORD, STATUS, RESULTS, SEGMENTS, DAMAGED = (
     "segments",
     "damaged",
 )
+IN_FLIGHT = "in-flight"
 
 
 def new_segment(directory: Path, tier: int) -> Path:
@@ -18,8 +22,13 @@ def new_segment(directory: Path, tier: int) -> Path:
 
 
 def segments(directory: Path, tier: int | str = "[0-9]") -> list[Path]:
-    return sorted((directory / SEGMENTS).glob(f"{tier}-*.h5"))
+    folder = directory / SEGMENTS
+    return [folder / name for name in names_in(folder) if fnmatchcase(name, f"{tier}-*.h5")]
+
+
+def results(directory: Path) -> Path | None:
+    return directory / RESULTS if RESULTS in names_in(directory) else None
 
 
 def sample_files(directory: Path) -> list[Path]:
-    return [path for path in [directory / RESULTS] if path.exists()] + segments(directory)
+    return [path for path in [results(directory)] if path] + segments(directory)

@@ -13,6 +13,7 @@ from hpcmf.store import paths
 from hpcmf.store.archive import Archive
 from hpcmf.store.claim import is_claimed
 from hpcmf.store.records import split
+from hpcmf.store.retrying import retried
 from hpcmf.store.segment import Damaged, Segment, check_version
 
 Directory = str | os.PathLike[str]
@@ -64,7 +65,7 @@ class Stored:
         record, status = read_document(self.directory / paths.RECORD), _status(self.directory)
         if record is not None:
             return record, status or {"state": "running"}
-        if not (self.directory / paths.RESULTS).is_file():
+        if not paths.results(self.directory):
             raise InputError(
                 f"There is no campaign in {self.directory}. Give the directory that a run wrote."
             )
@@ -75,7 +76,7 @@ class Stored:
 
 def read_document(path: Path) -> dict[str, Any] | None:
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(retried(path, path.read_bytes))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except ValueError:
@@ -96,7 +97,7 @@ def stored_statistics(directory: Directory) -> dict[str, Any]:
 
 def _status(directory: Path) -> dict[str, Any] | None:
     try:
-        return json.loads((directory / paths.STATUS).read_bytes())
+        return json.loads(retried(directory / paths.STATUS, (directory / paths.STATUS).read_bytes))
     except (OSError, ValueError):  # it is not synced, so a power cut may leave it empty
         return None
 

@@ -21,6 +21,7 @@ from hpcmf.models.addresses import group_of, purpose_of
 from hpcmf.store.archive import ROW, Archive, runs, series, sizes
 from hpcmf.store.atomic import replacing
 from hpcmf.store.paths import RESULTS
+from hpcmf.store.retrying import Unreadable, read_into, retried
 
 # Details are kept of this many failures. Later ones are rows of NaN, which their addresses can replay.
 MAX_FAILURE_RECORDS = 10_000
@@ -29,19 +30,28 @@ WRITE_NUMBERS = 2**15
 
 
 class _ForgivingFile(io.RawIOBase):
-    """Keeps write errors from HDF5, which can crash while it tidies up after one, and raises them later."""
+    """Keeps the file system's errors from HDF5, for the caller to raise later.
 
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._position = descriptor, 0
-        self.error: OSError | None = None
+    HDF5 can crash while it tidies up after a failed write, and it takes a failed read for damage.
+    """
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        self._path, self._descriptor, self._position = path, descriptor, 0
+        self._owner = os.getpid()  # a forked model that calls exit() has HDF5 flush this file too
+        self.error: OSError | Unreadable | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position}.get(whence)
-        self._position = offset + (os.fstat(self._descriptor).st_size if origin is None else origin)
+        self._position = offset + (self._size() if origin is None else origin)
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        data = os.pread(self._descriptor, len(buffer), self._position).ljust(len(buffer), b"\0")
+        data = memoryview(bytearray(len(buffer)))
+        try:
+            if not isinstance(self.error, Unreadable):
+                read_into(data, self._path, self._descriptor, self._position)
+        except (OSError, Unreadable) as error:
+            self.error = self.error or error.with_traceback(None)
         buffer[:] = data
         self._position += len(data)
         return len(data)
@@ -49,7 +59,7 @@ class _ForgivingFile(io.RawIOBase):
     def write(self, buffer: Any) -> int:
         data, written = memoryview(buffer).cast("B"), 0
         try:
-            while written < len(data) and self.error is None:
+            while written < len(data) and self.error is None and os.getpid() == self._owner:
                 written += os.pwrite(self._descriptor, data[written:], self._position + written)
         except OSError as error:
             self.error = error.with_traceback(None)
@@ -58,17 +68,25 @@ class _ForgivingFile(io.RawIOBase):
 
     def truncate(self, size: int | None = None) -> int:
         try:
-            os.ftruncate(self._descriptor, size or self._position)
+            if os.getpid() == self._owner:
+                os.ftruncate(self._descriptor, size or self._position)
         except OSError as error:
             self.error = self.error or error
         return size or self._position
+
+    def _size(self) -> int:
+        try:
+            return retried(self._path, lambda: os.fstat(self._descriptor)).st_size
+        except (OSError, Unreadable) as error:
+            self.error = self.error or error.with_traceback(None)
+            return 0
 
 
 @contextmanager
 def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, _ForgivingFile]]:
     """It appears at `path` complete or not at all. A long write may stop once the target has an `error`."""
     with replacing(path) as descriptor:
-        target = _ForgivingFile(descriptor)
+        target = _ForgivingFile(path, descriptor)
         with h5py.File(target, "w", libver=("v110", "v110")) as file:
             yield file, target
         if target.error is not None:
@@ -142,10 +160,9 @@ class Segment:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._raw = open(path, "rb")  # noqa: SIM115
+        self._raw = retried(path, lambda: open(path, "rb", buffering=0))  # noqa: SIM115
         try:
-            # Through a Python file HDF5 takes no lock, which Lustre and NFS might refuse.
-            with h5py.File(self._raw, "r") as file:
+            with self._hdf5() as file:
                 if path.name == RESULTS and "format_version" not in file.attrs and "batches" not in file:
                     raise InputError(f"{path} is not hpcmf's. Choose another directory.")
                 check_version(file.attrs["format_version"], path)
@@ -154,7 +171,7 @@ class Segment:
                     name: json.loads(_checked(file[name])) for name in DOCUMENTS if name in file
                 }
                 self._origin = file["values"].id.get_offset()
-        except InputError:
+        except (InputError, Unreadable):
             self.close()
             raise
         except Exception as error:
@@ -166,10 +183,10 @@ class Segment:
 
     def read(self, offset: int, size: int) -> np.ndarray:
         if self._origin is None:  # someone has repacked the file with compression
-            with h5py.File(self._raw, "r") as file:
+            with self._hdf5() as file:
                 return file["values"][offset : offset + size]
         numbers = np.empty(size, "<f8")
-        if os.preadv(self._raw.fileno(), [numbers.data], self._origin + 8 * offset) < numbers.nbytes:
+        if read_into(numbers.data, self.path, self._raw.fileno(), self._origin + 8 * offset) < numbers.nbytes:
             numbers[:] = np.nan
         return numbers
 
@@ -181,6 +198,19 @@ class Segment:
             zlib.crc32(self.read(at, size).data) == crc for at, size, crc in zip(*columns, strict=True)
         ]
         return np.array(matches, dtype=bool)
+
+    @contextmanager
+    def _hdf5(self) -> Iterator[h5py.File]:
+        # Through a Python file HDF5 takes no lock, which Lustre and NFS might refuse.
+        source = _ForgivingFile(self.path, self._raw.fileno())
+        try:
+            with h5py.File(source, "r") as file:
+                yield file
+        finally:
+            if isinstance(source.error, OSError):
+                raise Unreadable(f"Cannot read {self.path}: {source.error.strerror}. It is left as it is.")
+            if source.error is not None:
+                raise source.error
 
 
 def _checked(dataset: h5py.Dataset, convert: Any = bytes) -> Any:

@@ -238,8 +238,10 @@ def check(comm: Any, subject: Subject) -> dict[str, Any]:
         comm, lambda: [index for index in models if not _needs_training(problem, index, seed)]
     )
     teams = {} if comm is None else split_teams(comm, (model.ranks for model in problem.models))
-    with Watchdog(lambda: STOP.signal is not None) as dog:
-        evaluator = Evaluator(problem, Policy(seed, retries=0), dog, comm.rank - 1 if comm else 0, teams)
+    with (
+        Watchdog(lambda: STOP.signal is not None) as dog,
+        Evaluator(problem, Policy(seed, retries=0), dog, comm.rank - 1 if comm else 0, teams) as evaluator,
+    ):
         trials = try_models(comm, evaluator, runnable)
     for team in teams.values():
         team.free()

@@ -1,4 +1,4 @@
-"""`hpcmf replay`: one evaluation again, in this process, exactly as a worker made it."""
+"""`hpcmf replay`: one evaluation again, without workers, exactly as a worker made it."""
 
 import os
 from typing import Any
@@ -11,7 +11,7 @@ from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
 from hpcmf.store.reading import Stored
-from hpcmf.tasks import Policy, Task
+from hpcmf.tasks import Policy, Precautions, Task
 from hpcmf.tools.source import problem_of
 
 
@@ -26,6 +26,7 @@ def replay(
     wanted = None if model is None else problem.index(model)
     with stored.archive() as archive:
         failures = [f for f in archive.failures if address in (None, f.address) and wanted in (None, f.model)]
+        crashed = frozenset(failure.model for failure in archive.failures if failure.crashed)
         if failures:
             stream, index, wanted = failures[-1].stream, failures[-1].index, failures[-1].model
         elif address is None:
@@ -41,10 +42,13 @@ def replay(
                 points = batch.points[index - batch.start][None]
     seed, name = stored.record["seed"], problem.model_names[wanted]
     points = problem.inputs.draw(Addresses(seed, stream, index, 1)) if points is None else points
-    with one_thread(), Watchdog(lambda: False) as dog:
-        outcome = Evaluator(problem, Policy(seed, 0), dog, 0, {}).run(
-            Task(stream, (wanted,), index, 1, points)
-        )
+    with (
+        one_thread(),
+        Watchdog(lambda: False) as dog,
+        Evaluator(problem, Policy(seed, 0), dog, 0, {}) as evaluator,
+    ):
+        evaluator.adopt(Precautions(suspects=crashed))
+        outcome = evaluator.run(Task(stream, (wanted,), index, 1, points))
     inputs = dict(zip(problem.inputs.names, points[0].tolist(), strict=True))
     if outcome.failure is not None or outcome.error is not None:
         details = outcome.failure.traceback if outcome.failure is not None else outcome.error

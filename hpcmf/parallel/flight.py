@@ -1,0 +1,173 @@
+"""Recording what a process is evaluating, so that its death names the model, the samples and the stack.
+
+A worker's file starts with what is in flight, rewritten for each batch. A crash appends the stack. Python can
+dump that to one place only, so it goes through `tee`, which also shows it on stderr.
+"""
+
+import ctypes
+import faulthandler
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple, Self, TypeVar
+
+from hpcmf.errors import LONGEST, PACKAGE
+
+HEADER_BYTES = 128  # slurm/job.sh.tmpl knows this too
+STDERR = 2
+# A thread that calls exit() while another keeps Python's lock cannot report it. SIGALRM then ends both.
+EXIT_SECONDS = 3
+# These runtimes cause and handle segmentation faults as they work, so their handlers must stay in place.
+_RUNTIMES = frozenset({"jpype", "jnius", "julia", "juliacall"})
+
+Returned = TypeVar("Returned")
+
+
+class Flight(NamedTuple):
+    """Consecutive samples in one model's hands. With no `samples` it is the model's set-up."""
+
+    model: int
+    stream: int = 0
+    start: int = 0
+    samples: int = 0
+
+    def described(self, names: Sequence[str]) -> str:
+        model, first = f"model {names[self.model]!r}", f"{self.stream}:{self.start}"
+        if self.samples < 2:
+            return f"{model} on sample {first}" if self.samples else f"the set-up of {model}"
+        return f"{model} on a sample from {first} to {self.stream}:{self.start + self.samples - 1}"
+
+    def overlaps(self, other: "Flight") -> bool:
+        ends = (flight.start + max(flight.samples, 1) for flight in (self, other))
+        return self[:2] == other[:2] and max(self.start, other.start) < min(ends)
+
+
+class Recorder:
+    """Until it is given a file to `write_to`, a crash is shown on stderr alone."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = names
+        self._flight: Flight | None = None
+        self._file: int | None = None
+        self._stacks, self._undo = STDERR, ExitStack()
+
+    def __enter__(self) -> Self:
+        if not faulthandler.is_enabled():
+            show_stack_on_crash()
+            self._undo.callback(lambda: _RUNTIMES.isdisjoint(sys.modules) and faulthandler.disable())
+        self._undo.enter_context(on_exit_call(self._exited))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._undo.close()
+
+    def write_to(self, path: Path) -> None:
+        """A worker that cannot reach the directory works on without a record."""
+        # A stop signal that SLURM sends to every process must not end it.
+        command = ["/bin/sh", "-c", "trap '' HUP INT TERM USR1; exec tee -a \"$0\"", str(path)]
+        with suppress(OSError):
+            file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+            self._undo.callback(_close, file)
+            self._file = file
+            self._note(None)
+            tee: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=STDERR, start_new_session=True)
+            self._undo.enter_context(tee)
+            self._undo.callback(tee.kill)  # a model's own children may keep the pipe open
+            self._undo.callback(show_stack_on_crash)
+            self._stacks = tee.stdin.fileno()
+            show_stack_on_crash(self._stacks)
+
+    def call(self, flight: Flight, function: Callable[..., Returned], *arguments: Any) -> Returned:
+        """A dump holds nothing but frames, so the call goes through one that is named after the flight."""
+        earlier = self._flight
+        named = FunctionType(_through.__code__.replace(co_name=flight.described(self._names)), {})
+        self._note(flight)
+        try:
+            return named(function, arguments)
+        finally:
+            self._note(earlier)
+
+    def _note(self, flight: Flight | None) -> None:
+        self._flight = flight
+        if self._file is not None:
+            with suppress(OSError):
+                os.pwrite(self._file, json.dumps(flight).encode().ljust(HEADER_BYTES), 0)
+
+    def _exited(self) -> None:
+        """Fortran's STOP exits with 0, which would pass for success."""
+        where = "compiled code" if self._flight is None else self._flight.described(self._names)
+        with suppress(OSError):
+            os.write(self._stacks, f"exit() was called, as by a Fortran STOP, in {where}.\n".encode())
+            faulthandler.dump_traceback(self._stacks, all_threads=False)
+        ctypes.CDLL(None).exit(1)  # unlike _exit, it flushes what the library has printed
+
+
+def _through(function: Callable[..., Returned], arguments: tuple[Any, ...]) -> Returned:
+    return function(*arguments)
+
+
+def _close(file: int) -> None:
+    with suppress(OSError):  # a network file system reports a failed write only now
+        os.close(file)
+
+
+def show_stack_on_crash(descriptor: int = STDERR) -> None:
+    if faulthandler.is_enabled() or _RUNTIMES.isdisjoint(sys.modules):
+        faulthandler.enable(descriptor)
+
+
+def _forked() -> None:
+    """The crash of a model's own child is not its worker's."""
+    if faulthandler.is_enabled():
+        faulthandler.enable(STDERR)
+
+
+os.register_at_fork(after_in_child=_forked)
+
+
+@contextmanager
+def on_exit_call(action: Callable[[], None]) -> Iterator[None]:
+    """Run `action` if compiled code calls exit() in this process, which Python's own `atexit` misses."""
+    libc, pid, armed = ctypes.CDLL(None), os.getpid(), True
+
+    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    def handler(_: object) -> None:
+        signal.alarm(0)
+        if armed and os.getpid() == pid:
+            action()
+
+    owner = ctypes.c_void_p(id(handler))
+    libc["__cxa_atexit"](handler, None, owner)
+    libc["__cxa_atexit"](libc.alarm, ctypes.c_void_p(EXIT_SECONDS), owner)  # the last one runs first
+    try:
+        yield
+    finally:
+        # Running the handlers is the only way to remove them, and none may be left when Python has ended.
+        armed, timer = False, signal.getitimer(signal.ITIMER_REAL)
+        libc["__cxa_finalize"](owner)
+        signal.setitimer(signal.ITIMER_REAL, *timer)
+
+
+def last_flight(path: Path) -> tuple[Flight, str] | None:
+    """What a dead worker was evaluating, and its stack if it crashed and was not killed."""
+    try:
+        content = path.read_bytes()
+        flight = Flight(*json.loads(content[:HEADER_BYTES]))
+    except (OSError, ValueError, TypeError):
+        return None
+    return flight, users_stack(content[HEADER_BYTES:].decode(errors="replace"))
+
+
+def users_stack(dump: str) -> str:
+    """A dump without the other threads and without the driver's frames."""
+    ours = (f'  File "{PACKAGE / "models" / "calling.py"}"', f'  File "{PACKAGE / "parallel"}')
+    paragraphs = [each for each in dump.split("\n\n") if not each.startswith(("Thread 0x", "Extension mod"))]
+    lines = "\n".join(paragraphs).splitlines()
+    end = next((number for number, line in enumerate(lines) if line.startswith(ours)), None)
+    return "\n".join(lines[:end]).strip()[:LONGEST]
