@@ -87,4 +87,6 @@ def users_traceback(error: BaseException) -> str:
 
 def _is_the_drivers(file: str) -> bool:
     path = Path(file)
-    return file.startswith("<frozen") or (path.is_relative_to(PACKAGE) and "problems" not in path.parts)
+    return file.startswith(("<frozen", "<hpcmf>")) or (
+        path.is_relative_to(PACKAGE) and "problems" not in path.parts
+    )

@@ -15,7 +15,7 @@ from hpcmf.children import hide_launcher
 from hpcmf.errors import HpcmfError, InputError
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_LAUNCHED = (*_SIZES, "PMIX_RANK", "PMI_RANK", "SLURM_STEP_NUM_TASKS")
+_LAUNCHED = (*_SIZES, "PMIX_RANK", "PMI_RANK", "PMI_FD", "SLURM_STEP_NUM_TASKS")
 # What the launcher had said in these variables, before they were hidden from the models' children.
 _hidden: dict[str, str] = {}
 
@@ -38,6 +38,12 @@ def _leave_launcher() -> None:
     if said or library_version().startswith("Open MPI"):
         _hidden.update(said)
         hide_launcher()
+
+
+def cut_off_launcher() -> None:
+    """For a fork of a rank, in which MPI_Abort would otherwise have MPICH's launcher end the whole job."""
+    if _hidden.get("PMI_FD", "").isdigit():
+        os.dup2(os.open(os.devnull, os.O_RDWR), int(_hidden["PMI_FD"]))
 
 
 def end_job_on_uncaught_errors() -> None:

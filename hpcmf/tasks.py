@@ -76,11 +76,13 @@ class Precautions(NamedTuple):
     Attributes:
         suspects: models that seem to kill their process. They run in a child, or else sample by sample.
         fatal: by model and stream, the stack of each sample that has killed two jobs.
+        doubtful: the model, stream and index of samples that may have killed the last job. Each runs alone.
     """
 
     folder: Path | None = None
     suspects: frozenset[int] = frozenset()
     fatal: Mapping[tuple[int, int], Mapping[int, str]] = {}
+    doubtful: frozenset[tuple[int, int, int]] = frozenset()
 
 
 class Policy(NamedTuple):

@@ -80,7 +80,7 @@ class _Driver:
         saved = Saved(store.state, store.earlier, store.final, self._notes(), store.directory is not None)
         self.study = invocation.begin(saved, pool.size)
         self._shared, self._status_due = Shared(), 0.0
-        self._inquest = Inquest(store.directory, store.earlier, self.problem.model_names)
+        self._inquest = Inquest(store.directory, store.earlier, self.problem, pool.size, self._digests)
         self._crashes_shown = 0
 
     def run(self) -> Any:
@@ -123,6 +123,8 @@ class _Driver:
                     dispatcher.start(tasks)
                 if dispatcher.pending:
                     self._report(progress)
+                if store.advanced:
+                    self._inquest.note_progress()
                 # A study that has just asked for work may have more, so it is not kept waiting.
                 for outcome in dispatcher.receive(wait=not tasks):
                     store.add(outcome)
@@ -148,6 +150,7 @@ class _Driver:
     def _dispatcher(self, *affordable: Any) -> Dispatcher:
         pool, invocation = self.pool, self.invocation
         scheduler = Scheduler(self.problem, pool.size, self.study.timings, pool.remote, *affordable)
+        scheduler.doubtful = self._inquest.precautions.doubtful
         return Dispatcher(pool, scheduler, invocation.deadline, invocation.settings.retries, self._describe)
 
     def _take_up(self) -> tuple[list[str], set[int]]:

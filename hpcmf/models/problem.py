@@ -14,6 +14,7 @@ from hpcmf.models.calling import call
 from hpcmf.models.inputs import Inputs, Sampler, Transform
 from hpcmf.models.model import Model
 from hpcmf.models.outputs import Field, Layout
+from hpcmf.models.petsc import rearm_petsc
 from hpcmf.mpi import own_communicator
 
 
@@ -85,6 +86,7 @@ class Problem:
 
     def discard(self, model: int) -> None:
         """Have a model that failed set up afresh before its next use, and so those that share its set-up."""
+        rearm_petsc()
         failed = self.models[model]
         if failed.setup is not None:
             self._ready -= {

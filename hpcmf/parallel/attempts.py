@@ -1,7 +1,8 @@
-"""One model on one batch: trying, finding the samples that fail, and trying those again from a fresh state."""
+"""One model on one batch: finding the samples that fail, and trying those again from a fresh state."""
 
 import time
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import BadReturn, not_finite
+from hpcmf.models.petsc import silenced_petsc, uses_petsc
 from hpcmf.parallel.collectives import Team
 from hpcmf.parallel.flight import Flight, Recorder
 from hpcmf.parallel.runners import Fault, Runner
@@ -17,7 +19,6 @@ from hpcmf.tasks import Policy
 
 # Failures beyond this many in a batch are kept as rows of NaN alone; their addresses still replay them.
 DETAILED_FAILURES = 10
-PETSC_NOT_CONVERGED = 91
 
 
 class SetUpFailed(Exception):
@@ -54,23 +55,24 @@ class Attempts:
         # A time-out holds for each evaluation, and a team must agree on each.
         singly = not self.model.vectorized and (self.model.timeout is not None or self.team is not None)
         total = len(self.values)
-        pending = _singles(0, total) if singly or recorded_singly else [(0, total)]
+        pending = [*pairwise(range(total + 1))][::-1] if singly or recorded_singly else [(0, total)]
         self.recorder.call(self._flight(0, total), self._work_through, pending)
 
     def _work_through(self, pending: list[tuple[int, int]]) -> None:
         while pending and (self.policy.drop or not self.failed):
             first, stop = pending.pop()
             if (stack := self._fatal.get(self.addresses.start + first)) is not None:
-                self._fail(first, Fault.crash(self.model.name, "died in two jobs", stack), 2)
+                self._fail(first, Fault.crash(self.model.name, "died twice", stack), 2)
                 continue
             done, fault = self._try(first, stop)
             if not np.isfinite(self.values[first:done]).all():
-                self.runner.discard()
+                self._after_nan()
                 bad = (first + np.flatnonzero(~np.isfinite(self.values[first:done]).all(axis=1))).tolist()
-                if self.runner.renewable and not self.model.vectorized:
-                    # The rows after the first have used the solver that failed.
+                if self._stateful():
+                    # Later rows have used the solver that failed. Halving bounds how often they are redone.
+                    cuts = {*bad[1:], *(row + 1 for row in bad), (bad[0] + 1 + stop) // 2, stop}
+                    pending += reversed([*pairwise(sorted(cut for cut in cuts if cut > bad[0]))])
                     bad, fault = bad[:1], None
-                    pending += _singles(bad[0] + 1, stop)
                 for row in bad:
                     self._retry(row, self._fault(not_finite(self.model)))
             if fault is None:
@@ -90,9 +92,17 @@ class Attempts:
             if again is None and np.isfinite(self.values[row]).all():
                 self.retried += 1
                 return
-            self.runner.discard()
+            self._after_nan()
             fault = again or self._fault(not_finite(self.model))
         self._fail(row, fault, retries + 1)
+
+    def _stateful(self) -> bool:
+        """Whether the model may have caught its solver's error and returned NaN instead."""
+        return self.model.setup is not None or bool(self.model.isolate) or uses_petsc()
+
+    def _after_nan(self) -> None:
+        if self._stateful():
+            self.runner.discard()
 
     def _fail(self, row: int, fault: Fault, tries: int) -> None:
         self.values[row] = np.nan
@@ -128,18 +138,12 @@ class Attempts:
             row, fault = first + done, None if error is None else self._fault(error)
         if fault is not None:
             self.runner.discard()
-        if error is not None and not self.runner.renewable and self.team is None and _unconverged(error):
-            self._require_raising_again(row, stop if self.model.vectorized else row + 1, error)
-        return row, fault
-
-    def _require_raising_again(self, first: int, stop: int, error: Exception) -> None:
-        """A PETSc solver raises only for its first unconverged solve, and passes all later ones as good."""
-        arguments = self.values[first:stop], self.points[first:stop], self.addresses.part(first, stop)
-        if self.dog.call(None, self.runner.fill, *arguments)[1] is None:
+        if error is not None and silenced_petsc(error):
             raise ModelError(
-                f"{Fault.of(error).traceback}\nA PETSc solver that has failed once no longer says so, and this "
-                "model keeps using it. Create the solver in a `setup`, or set isolate=True."
+                f"{Fault.of(error).traceback}\nAfter this error PETSc would pass unconverged solves as good, "
+                "so the sample is not tried again. To go on, give the model isolate=True."
             )
+        return row, fault
 
     def _set_up(self) -> None:
         began = time.perf_counter()
@@ -166,15 +170,3 @@ class Attempts:
 
     def _flight(self, first: int, stop: int) -> Flight:
         return Flight(self.runner.index, self.addresses.stream, self.addresses.start + first, stop - first)
-
-
-def _unconverged(error: BaseException | None) -> bool:
-    while error is not None:
-        if type(error).__module__.startswith("petsc4py") and getattr(error, "ierr", 0) == PETSC_NOT_CONVERGED:
-            return True
-        error = error.__context__
-    return False
-
-
-def _singles(first: int, stop: int) -> list[tuple[int, int]]:
-    return [(row, row + 1) for row in reversed(range(first, stop))]

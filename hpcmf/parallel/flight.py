@@ -1,7 +1,7 @@
 """Recording what a process is evaluating, so that its death names the model, the samples and the stack.
 
 A worker's file starts with what is in flight, rewritten for each batch. A crash appends the stack. Python can
-dump that to one place only, so it goes through `tee`, which also shows it on stderr.
+dump that to one place only, so it goes through a shell, which also shows it on stderr.
 """
 
 import ctypes
@@ -19,12 +19,21 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 from hpcmf.errors import LONGEST, PACKAGE
 
-HEADER_BYTES = 128  # slurm/job.sh.tmpl knows this too
+HEADER_BYTES = 128
+# Nothing below the frame that names the flight is the model's. Stop signals may be sent to every process.
+_RELAY = """trap '' HUP INT PIPE TERM USR1
+while IFS= read -r line; do
+    printf '%s\\n' "$line" >> "$0"
+    case $line in '  File "'*/hpcmf/parallel/*) continue; esac
+    [ "$named" ] || printf '%s\\n' "$line"
+    case $line in '  File "<hpcmf>"'*) named=1; esac
+done"""
 STDERR = 2
 # A thread that calls exit() while another keeps Python's lock cannot report it. SIGALRM then ends both.
 EXIT_SECONDS = 3
 # These runtimes cause and handle segmentation faults as they work, so their handlers must stay in place.
 _RUNTIMES = frozenset({"jpype", "jnius", "julia", "juliacall"})
+_REPORTING = (" in _exited", " in _exiting", " in show_exit")
 
 Returned = TypeVar("Returned")
 
@@ -69,24 +78,29 @@ class Recorder:
 
     def write_to(self, path: Path) -> None:
         """A worker that cannot reach the directory works on without a record."""
-        # A stop signal that SLURM sends to every process must not end it.
-        command = ["/bin/sh", "-c", "trap '' HUP INT TERM USR1; exec tee -a \"$0\"", str(path)]
         with suppress(OSError):
             file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
             self._undo.callback(_close, file)
             self._file = file
             self._note(None)
-            tee: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=STDERR, start_new_session=True)
-            self._undo.enter_context(tee)
-            self._undo.callback(tee.kill)  # a model's own children may keep the pipe open
+            relay: Any = subprocess.Popen(
+                ["/bin/sh", "-c", _RELAY, path],
+                stdin=subprocess.PIPE,
+                stdout=STDERR,
+                env={},
+                start_new_session=True,
+            )
+            self._undo.enter_context(relay)
+            self._undo.callback(relay.kill)  # a model's own children may keep the pipe open
             self._undo.callback(show_stack_on_crash)
-            self._stacks = tee.stdin.fileno()
+            self._stacks = relay.stdin.fileno()
             show_stack_on_crash(self._stacks)
 
     def call(self, flight: Flight, function: Callable[..., Returned], *arguments: Any) -> Returned:
         """A dump holds nothing but frames, so the call goes through one that is named after the flight."""
         earlier = self._flight
-        named = FunctionType(_through.__code__.replace(co_name=flight.described(self._names)), {})
+        code = _through.__code__.replace(co_filename="<hpcmf>", co_name=flight.described(self._names))
+        named = FunctionType(code, {})
         self._note(flight)
         try:
             return named(function, arguments)
@@ -101,11 +115,16 @@ class Recorder:
 
     def _exited(self) -> None:
         """Fortran's STOP exits with 0, which would pass for success."""
-        where = "compiled code" if self._flight is None else self._flight.described(self._names)
-        with suppress(OSError):
-            os.write(self._stacks, f"exit() was called, as by a Fortran STOP, in {where}.\n".encode())
-            faulthandler.dump_traceback(self._stacks, all_threads=False)
+        show_exit(
+            self._stacks, "compiled code" if self._flight is None else self._flight.described(self._names)
+        )
         ctypes.CDLL(None).exit(1)  # unlike _exit, it flushes what the library has printed
+
+
+def show_exit(descriptor: int, where: str) -> None:
+    with suppress(OSError):
+        os.write(descriptor, f"exit() was called, as by a Fortran STOP, in {where}.\n".encode())
+        faulthandler.dump_traceback(descriptor, all_threads=False)
 
 
 def _through(function: Callable[..., Returned], arguments: tuple[Any, ...]) -> Returned:
@@ -137,13 +156,13 @@ def on_exit_call(action: Callable[[], None]) -> Iterator[None]:
     libc, pid, armed = ctypes.CDLL(None), os.getpid(), True
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-    def handler(_: object) -> None:
+    def _exiting(_: object) -> None:
         signal.alarm(0)
         if armed and os.getpid() == pid:
             action()
 
-    owner = ctypes.c_void_p(id(handler))
-    libc["__cxa_atexit"](handler, None, owner)
+    owner = ctypes.c_void_p(id(_exiting))
+    libc["__cxa_atexit"](_exiting, None, owner)
     libc["__cxa_atexit"](libc.alarm, ctypes.c_void_p(EXIT_SECONDS), owner)  # the last one runs first
     try:
         yield
@@ -166,8 +185,12 @@ def last_flight(path: Path) -> tuple[Flight, str] | None:
 
 def users_stack(dump: str) -> str:
     """A dump without the other threads and without the driver's frames."""
-    ours = (f'  File "{PACKAGE / "models" / "calling.py"}"', f'  File "{PACKAGE / "parallel"}')
+    ours = (
+        f'  File "{PACKAGE / "models" / "calling.py"}"',
+        f'  File "{PACKAGE / "parallel"}',
+        '  File "<hpcmf>"',
+    )
     paragraphs = [each for each in dump.split("\n\n") if not each.startswith(("Thread 0x", "Extension mod"))]
-    lines = "\n".join(paragraphs).splitlines()
+    lines = [line for line in "\n".join(paragraphs).splitlines() if not line.endswith(_REPORTING)]
     end = next((number for number, line in enumerate(lines) if line.startswith(ours)), None)
     return "\n".join(lines[:end]).strip()[:LONGEST]

@@ -1,7 +1,6 @@
 """Where a model runs: in the worker itself, or in a child process whose death the worker survives."""
 
 import ctypes
-import faulthandler
 import mmap
 import os
 import resource
@@ -12,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NoReturn
 
@@ -22,8 +22,9 @@ from hpcmf.errors import HpcmfError, ModelError, one_line, users_traceback
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import fill
 from hpcmf.models.problem import Problem
+from hpcmf.mpi import cut_off_launcher
 from hpcmf.parallel.compile_cache import guarded_compile_cache, petsc_on_its_own
-from hpcmf.parallel.flight import on_exit_call, show_stack_on_crash, users_stack
+from hpcmf.parallel.flight import on_exit_call, show_exit, show_stack_on_crash, users_stack
 from hpcmf.parallel.launch import die_with_parent, how_it_ended
 from hpcmf.parallel.scheduler import NUMBERS_PER_TASK
 from hpcmf.parallel.signals import CHECK_SECONDS, GRACE_SECONDS, listen
@@ -50,12 +51,11 @@ class Fault(Exception):
 
 
 class InProcess:
-    """`renewable` says whether `discard` gives the model a fresh state."""
+    """The worker's own process, or those of its team."""
 
     def __init__(self, problem: Problem, index: int, comm: Any = None) -> None:
         self.problem, self.index, self._comm = problem, index, comm
         self.model = problem.models[index]
-        self.renewable = self.model.setup is not None
 
     def ready(self) -> bool:
         return self.problem.is_prepared(self.index)
@@ -74,8 +74,6 @@ class InProcess:
 
 class InChild:
     """A fork of this process sets the model up, and evaluates it until it dies or is discarded."""
-
-    renewable = True
 
     def __init__(self, problem: Problem, index: int) -> None:
         self.problem, self.index, self.model = problem, index, problem.models[index]
@@ -162,11 +160,12 @@ class InChild:
         try:
             die_with_parent()
             self._line.close()
+            cut_off_launcher()
             if self._crashed:  # a core file for each bad sample would fill the disk
                 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
             show_stack_on_crash(stack := self._stack.fileno())
             with (
-                on_exit_call(lambda: faulthandler.dump_traceback(stack, all_threads=False)),
+                on_exit_call(partial(show_exit, stack, "compiled code")),
                 guarded_compile_cache(),
                 petsc_on_its_own(),
             ):

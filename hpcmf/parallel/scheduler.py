@@ -38,6 +38,7 @@ class Scheduler:
 
     Attributes:
         pending: per model, the evaluations handed out and not yet back.
+        doubtful: model, stream and index of samples that must run while nothing else does.
     """
 
     def __init__(
@@ -62,6 +63,8 @@ class Scheduler:
         self._soon_idle: OrderedDict[int, None] = OrderedDict()
         self._sorted, self._timed = True, [0] * len(problem.models)
         self._returned: set[int] = set()
+        self.doubtful: frozenset[tuple[int, int, int]] = frozenset()
+        self._alone = False
 
     def add(self, task: Task) -> None:
         self._queue.append(_Queued(task, 0.0))
@@ -94,6 +97,8 @@ class Scheduler:
         self.out_of_time, position = False, 0
         reserved = 0  # the workers below this wait for their teams
         while position < len(self._queue) and (self._idle or self._soon_idle):
+            if self._alone and self.busy:
+                return
             if not self._sorted:
                 self._sort()
                 position = 0
@@ -109,7 +114,11 @@ class Scheduler:
                 reserved = max(reserved, self.workers // size * size if samples else 0)
                 position += 1
                 continue
-            task, queued.task = queued.task.cut(samples)
+            task, rest = queued.task.cut(samples)
+            alone = bool(self.doubtful) and self._in_doubt(task)
+            if alone and self.busy:
+                return
+            queued.task, self._alone = rest, alone
             if not queued.task.samples:
                 del self._queue[position]
             for model in task.models:
@@ -117,6 +126,12 @@ class Scheduler:
             for worker in workers:
                 self._hand(worker, task, size == 1 and queued.seconds <= self.task_seconds)
                 yield worker, task
+
+    def _in_doubt(self, task: Task) -> bool:
+        return any(
+            model in task.models and stream == task.stream and 0 <= index - task.start < task.samples
+            for model, stream, index in self.doubtful
+        )
 
     def _hand(self, worker: int, task: Task, short: bool) -> None:
         self._idle.pop(worker, None)

@@ -32,6 +32,7 @@ class Committer:
         self._failures: list[Failure] = []
         self._status: Any = None
         self._bytes = 0
+        self.advanced = False
         self._error: HpcmfError | None = None
         self._taking, self._writing = threading.Condition(), threading.Lock()
         self._closing, self._merge_due = False, threading.Event()
@@ -74,6 +75,7 @@ class Committer:
                 documents = {"failures": [asdict(failure) for failure in failures]} if failures else {}
                 path = paths.new_segment(self.directory, 0)
                 write_batches(path, table_of(batches), map(numbers_of, batches), documents)
+                self.advanced |= bool(batches)
                 self._merge_due.set()
             if status is not None:
                 write_json(self.directory / paths.STATUS, status, durable=False)

@@ -103,6 +103,11 @@ class DirectoryStore:
             writer.add(None, (outcome.failure,))
         writer.check()
 
+    @property
+    def advanced(self) -> bool:
+        """Whether samples of this job have reached the disk."""
+        return self._committer is not None and self._committer.advanced
+
     def publish(self, status: dict[str, Any]) -> None:
         self._writer().publish(status)
 

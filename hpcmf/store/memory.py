@@ -38,6 +38,7 @@ class KeptSamples(NamedTuple):
 class MemoryStore:
     directory = None
     final = None
+    advanced = False
 
     def __init__(self, record: Record) -> None:
         self.record, self.earlier = record, Archive()

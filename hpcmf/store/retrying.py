@@ -1,4 +1,4 @@
-"""Reading with patience. A shared file system may fail a read of a sound file, which must not pass for damage."""
+"""Retrying reads. A shared file system may fail to read a sound file, which must not pass for damage."""
 
 import os
 import time
