@@ -42,6 +42,10 @@ class Inputs:
     def __len__(self) -> int:
         return len(self.names)
 
+    def values(self, point: Floats) -> dict[str, int | float | str | list[float]]:
+        """One sample's inputs by name, as a program is given them."""
+        return dict(zip(self.names, point.tolist(), strict=True))
+
     def draw(self, addresses: Addresses) -> Floats:
         """The inputs of these samples, one row each."""
         if self.sampler is None:

@@ -1,12 +1,22 @@
 """One simulation or approximation."""
 
 import math
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any
 
 from hpcmf.errors import InputError, check_names
+from hpcmf.models.inputs import Inputs
+
+
+class Adapter(ABC):
+    """A model's function that talks to a program or a server, and so needs the problem's names."""
+
+    @abstractmethod
+    def completed(self, model: "Model", inputs: Inputs, sizes: Mapping[str, int]) -> "Model":
+        """The model as it runs in a problem with these inputs, and outputs of these sizes."""
 
 
 @dataclass(frozen=True, eq=False)

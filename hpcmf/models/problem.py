@@ -12,7 +12,7 @@ from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import call
 from hpcmf.models.inputs import Inputs, Sampler, Transform
-from hpcmf.models.model import Model
+from hpcmf.models.model import Adapter, Model
 from hpcmf.models.outputs import Field, Layout
 from hpcmf.mpi import own_communicator
 
@@ -45,7 +45,11 @@ class Problem:
         names = [output.name if isinstance(output, Field) else output for output in outputs]
         self.outputs = check_names("output", names, MAX_OUTPUTS)
         self.fields = {output.name: output for output in outputs if isinstance(output, Field)}
-        self.models = tuple(models)
+        sizes = {name: self.fields[name].size if name in self.fields else 1 for name in self.outputs}
+        self.models = tuple(
+            each.function.completed(each, self.inputs, sizes) if isinstance(each.function, Adapter) else each
+            for each in models
+        )
         self.model_names = check_names("model", [model.name for model in models], MAX_MODELS)
         matrices = {name: field.matrix for name, field in self.fields.items()}
         self.layout = Layout(self.outputs, [self._outputs(model) for model in models], matrices)
