@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hpcmf.children import reset_handlers_in_forks
 from hpcmf.mpi import end_job_on_uncaught_errors
 
 __version__ = "0.1.0"
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from hpcmf.allocation.result import Allocation as Allocation
     from hpcmf.campaign.result import Result as Result
     from hpcmf.campaign.running import run as run
+    from hpcmf.config.declared_model import command as command
+    from hpcmf.config.declared_model import umbridge as umbridge
     from hpcmf.errors import InputError as InputError
     from hpcmf.errors import ModelError as ModelError
     from hpcmf.loading import load as load
@@ -31,14 +34,17 @@ _HOMES = {
     "Problem": "models.problem",
     "Result": "campaign.result",
     "allocate": "planning",
+    "command": "config.declared_model",
     "design": "sequential.design",
     "load": "loading",
     "run": "campaign.running",
     "surrogate": "models.surrogates.data_fit",
+    "umbridge": "config.declared_model",
 }
 __all__ = sorted(_HOMES)
 
 end_job_on_uncaught_errors()
+reset_handlers_in_forks()
 
 
 def __getattr__(name: str) -> Any:

@@ -26,6 +26,10 @@ class ModelError(HpcmfError, RuntimeError):
     """A model failed at import, set-up or evaluation. The message holds the remote traceback."""
 
 
+class Unavailable(ModelError):
+    """A model cannot be reached. No sample is to blame, so none is retried or dropped."""
+
+
 class Stopped(HpcmfError):
     """A signal or the time limit ended the work early. Its argument says which."""
 

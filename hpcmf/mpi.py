@@ -11,20 +11,33 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any
 
+from hpcmf.children import hide_launcher
 from hpcmf.errors import HpcmfError, InputError
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_LAUNCHED = (*_SIZES, "PMIX_RANK", "PMI_RANK", "SLURM_STEP_NUM_TASKS")
+# What the launcher had said in these variables, before they were hidden from the models' children.
+_hidden: dict[str, str] = {}
 
 
 def launched_tasks() -> int | None:
     """How many processes a launcher started: 1 with no launcher, None if it does not say."""
+    said = {**_hidden, **os.environ}
     for name in _SIZES:
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
+        if said.get(name, "").isdigit():
+            return int(said[name])
     # An interactive shell of salloc or `srun --pty` is a step too, but only one of its tasks runs us.
-    if os.environ.get("SLURM_STEP_NUM_TASKS", "").isdigit() and "SLURM_PTY_PORT" not in os.environ:
-        return int(os.environ["SLURM_STEP_NUM_TASKS"])
-    return None if "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ else 1
+    if said.get("SLURM_STEP_NUM_TASKS", "").isdigit() and "SLURM_PTY_PORT" not in said:
+        return int(said["SLURM_STEP_NUM_TASKS"])
+    return None if "PMIX_RANK" in said or "PMI_RANK" in said else 1
+
+
+def _leave_launcher() -> None:
+    """Once MPI has started, or will start in this process alone, only a child would read its variables."""
+    said = {name: os.environ[name] for name in _LAUNCHED if name in os.environ}
+    if said or library_version().startswith("Open MPI"):
+        _hidden.update(said)
+        hide_launcher()
 
 
 def end_job_on_uncaught_errors() -> None:
@@ -51,13 +64,19 @@ def own_communicator() -> Any:
         return None
     if launched_tasks() == 1:
         unlink_shared_memory()
+    if MPI.Is_initialized():
+        _leave_launcher()
     return MPI.COMM_SELF
 
 
 def world(comm: Any = None) -> Any:
     """The ranks that run together, or None for this process alone."""
-    if comm is not None:
-        return comm if comm.size > 1 else None
+    found = _started_world() if comm is None else comm if comm.size > 1 else None
+    _leave_launcher()
+    return found
+
+
+def _started_world() -> Any:
     tasks = launched_tasks()
     if tasks == 1 and "mpi4py.MPI" not in sys.modules:
         return None

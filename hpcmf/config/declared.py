@@ -36,11 +36,11 @@ class DeclaredProblem(Section):
         if not 1 <= len(self.models) <= MAX_MODELS:
             raise InputError(f"There are {len(self.models)} [[models]] tables. Give from 1 to {MAX_MODELS}.")
         outputs = [item if isinstance(item, str) else Field(item.name, item.size) for item in self.outputs]
-        sizes = dict((item, 1) if isinstance(item, str) else (item.name, item.size) for item in outputs)
+        modules: dict[str, Any] = {}
         models = []
         for model in self.models:
             try:
-                models.append(model.build(base.absolute(), list(self.inputs), sizes))
+                models.append(model.build(base.absolute(), modules))
             except InputError as error:
                 raise InputError(f"Model {model.name!r}: {error}") from None
         return Problem({name: distribution_of(table) for name, table in self.inputs.items()}, outputs, models)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import ModelError
+from hpcmf.errors import ModelError, Unavailable
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.model import Model
 
@@ -44,6 +44,8 @@ def fill(values: Floats, model: Model, points: Floats, addresses: Addresses) -> 
                 values[row] = _row(model, returned, width)
             row += 1
     except Exception as error:
+        if isinstance(error, Unavailable):
+            raise
         return row, error
     except SystemExit as error:
         leaving = ModelError(f"Model {model.name!r} called exit({error.code!r}).")

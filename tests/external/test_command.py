@@ -111,7 +111,7 @@ def test_a_killed_worker_leaves_no_simulator(folder):
 from pathlib import Path
 from external.test_command import STUBBORN, scripted
 scripted(Path({str(folder)!r}), STUBBORN).evaluate("m", [0, 0])"""
-    tests = {"PYTHONPATH": str(Path(__file__).parents[1])}
+    tests = {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3]))}
     with subprocess.Popen([sys.executable, "-c", script], env=os.environ | tests) as worker:
         try:
             eventually((folder / "pids").exists, 60)

@@ -63,4 +63,4 @@ def test_failures_name_the_cause(tmp_path, url, keys, message):
 
 def test_a_server_that_is_down(tmp_path, url):
     with pytest.raises(ModelError, match="does not answer"):
-        evaluate(tmp_path, f"http://127.0.0.1:{free_port()}", "")
+        evaluate(tmp_path, f"http://127.0.0.1:{free_port()}", "wait = 0.3")

@@ -8,49 +8,63 @@ import signal
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcmf.arrays import Floats
+from hpcmf.children import without_launcher
 from hpcmf.errors import InputError, ModelError
 from hpcmf.files.text import decode
 from hpcmf.limits import MAX_FILE_BYTES
 from hpcmf.models.adapters.placeholders import Template
 from hpcmf.models.adapters.printed import read_outputs
-from hpcmf.models.adapters.process import STDERR, STDOUT, run_program, without_launcher
+from hpcmf.models.adapters.process import STDERR, STDOUT, run_program
 from hpcmf.models.adapters.seeds import draw_seed
+from hpcmf.models.inputs import Inputs
+from hpcmf.models.model import Adapter, Model
 
 FAILURES_KEPT = 5  # work directories per model and process, so that dropped samples cannot fill a disk
 STDERR_BYTES_SHOWN = 3000
 
 
 @dataclass
-class Command:
+class Command(Adapter):
     """Runs `arguments` in a fresh directory for each sample, and reads the outputs from what it leaves.
 
     `templates` and `files` are keyed by their path in that directory, and `outputs` holds each one's size.
     """
 
     arguments: Sequence[Template]
-    inputs: Sequence[str]
+    inputs: Inputs
     outputs: Mapping[str, int]
     parameters: Mapping[str, Any]
     templates: Mapping[str, Template]
     files: Mapping[str, Path]
     environment: Mapping[str, Template]
     patterns: Mapping[str, re.Pattern[str]]
+    keys: Mapping[str, str]
+    failure_pattern: re.Pattern[str] | None
+    success_pattern: re.Pattern[str] | None
     output_file: str | None
     scratch: Path | None
     failures: int = field(default=0, init=False)
 
+    def completed(self, model: Model, inputs: Inputs, sizes: Mapping[str, int]) -> Model:
+        if inputs.names != self.inputs.names or list(self.outputs) != list(model.outputs or sizes):
+            raise InputError(
+                f"Model {model.name!r} belongs to a problem with other inputs or outputs. "
+                "Declare it again with hpcmf.command."
+            )
+        return replace(model, function=replace(self, inputs=inputs))
+
     def __call__(self, point: Floats, generator: np.random.Generator | None = None) -> list[float]:
-        values = {**self.parameters, **dict(zip(self.inputs, point.tolist(), strict=True))}
+        values = {**self.parameters, **self.inputs.values(point)}
         if generator is not None:
             values["seed"] = draw_seed(generator)
-        arguments = [argument.fill(values) for argument in self.arguments]
+        arguments = [text for argument in self.arguments for text in argument.arguments(values)]
         if self.scratch is not None:
             self.scratch.mkdir(parents=True, exist_ok=True)
         folder, keep = Path(tempfile.mkdtemp(prefix="hpcmf-", dir=self.scratch)), False
@@ -106,16 +120,43 @@ class Command:
 
     def _read(self, folder: Path) -> list[float]:
         path = folder / (self.output_file or STDOUT)
-        if not path.is_file():
+        text = _tail(path, MAX_FILE_BYTES) if path.is_file() else None
+        if self.failure_pattern or self.success_pattern:
+            logs = [folder / name for name in (STDOUT, STDERR) if folder / name != path]
+            self._judge([text or "", *(_tail(log, MAX_FILE_BYTES) for log in logs if log.is_file())])
+        if text is None:
             raise ModelError(f"The program wrote no file {self.output_file!r} in its work directory.")
         try:
-            return read_outputs(_tail(path, MAX_FILE_BYTES), self.outputs, self.patterns)
+            return read_outputs(
+                text,
+                self.outputs,
+                self.patterns,
+                self.keys,
+                suffix=path.suffix,
+                stderr=_stderr(folder),
+                succeeded=self.success_pattern is not None,
+            )
         except InputError as error:
             raise ModelError(f"Cannot read the program's {self.output_file or 'stdout'}. {error}") from None
 
+    def _judge(self, texts: list[str]) -> None:
+        for text in texts:
+            if self.failure_pattern and (match := self.failure_pattern.search(text)):
+                line = text[text.rfind("\n", 0, match.start()) + 1 :].lstrip().partition("\n")[0]
+                raise ModelError(f"The program printed {line[:300]!r}, which matches its `failure_pattern`.")
+        if self.success_pattern and not any(map(self.success_pattern.search, texts)):
+            raise ModelError(
+                f"The program printed nothing that matches its `success_pattern`, "
+                f"{self.success_pattern.pattern!r}."
+            )
+
+
+def _stderr(folder: Path) -> str:
+    return _tail(folder / STDERR, STDERR_BYTES_SHOWN).strip() if (folder / STDERR).exists() else ""
+
 
 def _context(arguments: list[str], folder: Path) -> str:
-    stderr = _tail(folder / STDERR, STDERR_BYTES_SHOWN).strip() if (folder / STDERR).exists() else ""
+    stderr = _stderr(folder)
     return f"Command: {shlex.join(arguments)}" + (stderr and f"\nIts stderr ends:\n{stderr}")
 
 

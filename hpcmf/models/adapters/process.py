@@ -10,26 +10,11 @@ from pathlib import Path
 STDOUT, STDERR = "hpcmf.stdout", "hpcmf.stderr"
 GRACE_SECONDS = 2
 
-# With these a simulator that uses MPI would try to join the campaign's own world.
-LAUNCHER_PREFIXES = (
-    *("PMI_", "PMIX_", "OMPI_", "ORTE_", "PRTE_", "HYDRA_", "HYDI_", "MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE"),
-    *("I_MPI_HYDRA_", "I_MPI_INFO_", "I_MPI_PMI", "MV2_COMM_WORLD_", "PALS_", "ALPS_APP_", "SLURM", "SRUN_"),
-)
-KEPT_PREFIXES = ("SLURM_CONF", "OMPI_ALLOW_RUN_AS_ROOT")
-
 # Leads the program's process group and reads a pipe that only this process holds. The pipe closes
 # however this process dies, even by SIGKILL, and the watchdog then ends the group.
 _WATCHDOG = (
     f"trap '' HUP INT TERM USR1; read _; kill -TERM 0; sleep {GRACE_SECONDS}; rm -rf \"$0\"; kill -KILL 0"
 )
-
-
-def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
-    return {
-        name: value
-        for name, value in environment.items()
-        if name.startswith(KEPT_PREFIXES) or not name.startswith(LAUNCHER_PREFIXES)
-    }
 
 
 def run_program(arguments: Sequence[str], folder: Path, environment: Mapping[str, str]) -> int:

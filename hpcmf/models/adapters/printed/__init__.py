@@ -1,0 +1,124 @@
+"""Finding a model's outputs in what a program printed.
+
+The layout is decided first, and then read strictly. Whatever is in doubt is refused with advice, since a
+failed sample is seen and a misread one is not.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from hpcmf.errors import InputError
+from hpcmf.models.adapters.printed.bare import bare_numbers
+from hpcmf.models.adapters.printed.cells import Found, all_numeric, numbers_of
+from hpcmf.models.adapters.printed.damage import (
+    refuse_cut_number,
+    refuse_damage_after,
+    refuse_error_line,
+    refuse_unfinished_step,
+)
+from hpcmf.models.adapters.printed.labels import Labels
+from hpcmf.models.adapters.printed.patterns import last_match
+from hpcmf.models.adapters.printed.structured import document_of
+from hpcmf.models.adapters.printed.tables import last_columns
+
+
+def read_outputs(
+    text: str,
+    sizes: Mapping[str, int],
+    patterns: Mapping[str, re.Pattern[str]],
+    keys: Mapping[str, str] | None = None,
+    *,
+    suffix: str = "",
+    stderr: str = "",
+    succeeded: bool = False,
+) -> list[float]:
+    """The numbers of each output in `sizes`, in that order. Where one is printed twice, the last counts.
+
+    Args:
+        keys: what the program calls an output, where that is not its name.
+        suffix: of the file that held the text.
+        succeeded: the run is known to be good, whatever error messages it printed.
+    """
+    if not text.strip():
+        raise InputError("It is empty.")
+    lines, keys = text.split("\n"), keys or {}
+    wanted = {keys.get(name, name): size for name, size in sizes.items() if name not in patterns}
+    keyed = _from_document(text, lines, wanted, suffix.lower(), bool(keys)) if wanted else {}
+    labels = {key: Labels(lines, key, size, wanted) for key, size in wanted.items() if key not in keyed}
+    named = _from_lines(lines, labels)
+    bare = not (patterns or keys or keyed or named)
+    if bare:
+        read = {"": bare_numbers(lines, sizes)}
+        for each in labels.values():
+            each.refuse_rival_of(read[""], any_qualifier=True)
+    else:
+        read = {
+            name: _one(name, size, text, lines, patterns, keys, keyed | named) for name, size in sizes.items()
+        }
+    numbers = numbers_of([cell for found in read.values() for cell in found.cells])
+    for found in {each.line: each for each in (read if bare else named).values()}.values():
+        refuse_damage_after(lines, found)
+    for found in read.values():
+        refuse_cut_number(lines, found)
+    refuse_unfinished_step(read)
+    if not succeeded:
+        after = lines[max(found.line for found in read.values()) + 1 :]
+        refuse_error_line(after, any_trouble=bare)
+        refuse_error_line(stderr.strip().split("\n")[-1:] if bare else [], any_trouble=False)
+    factors = (found.factor for found in read.values() for _ in found.cells)
+    return [number * factor for number, factor in zip(numbers, factors, strict=True)]
+
+
+def _from_document(
+    text: str, lines: Sequence[str], wanted: Mapping[str, int], suffix: str, has_keys: bool
+) -> dict[str, Found]:
+    nested = has_keys and any("." in key or "[" in key for key in wanted)
+    document = document_of(text, suffix, nested)
+    if document is None:
+        return {}
+    found = {}
+    for key, size in wanted.items():
+        cells = document.cells(key, size, wanted)
+        # Labels below a JSON object supersede it, as they would a table.
+        below = lines[document.line + 1 :]
+        if cells is not None and not Labels(below, key, size, wanted).last():
+            found[key] = Found(cells or [""], document.line)
+    readable = all(all_numeric(each.cells) for each in found.values())
+    return found if document.certain or readable else {}
+
+
+def _from_lines(lines: Sequence[str], labels: Mapping[str, Labels]) -> dict[str, Found]:
+    """Each output from its last table, or from a label below that."""
+    tabled = last_columns(lines, {key: each.size for key, each in labels.items()}) if labels else {}
+    found = {}
+    for key, each in labels.items():
+        if labelled := each.last(after=tabled[key].line if key in tabled else -1):
+            found[key] = labelled
+        elif key in tabled:
+            each.refuse_rival_of(tabled[key], any_qualifier=False)
+            found[key] = tabled[key]
+    return found
+
+
+def _one(
+    name: str,
+    size: int,
+    text: str,
+    lines: Sequence[str],
+    patterns: Mapping[str, re.Pattern[str]],
+    keys: Mapping[str, str],
+    named: Mapping[str, Found],
+) -> Found:
+    if name in patterns:
+        found = last_match(patterns[name], text, lines, size)
+        missing = f": nothing matches {patterns[name].pattern!r}."
+    elif name in keys:
+        found, missing = named.get(keys[name]), f": no key, column or label is {keys[name]!r}."
+    else:
+        found = named.get(name)
+        missing = f". Print a line like '{name} = 1.5', or give the model `keys` or `patterns`."
+    if found is None:
+        raise InputError(f"Output {name!r} is missing{missing}")
+    if len(found.cells) != size:
+        raise InputError(f"Output {name!r} has {len(found.cells)} numbers and must have {size}.")
+    return found

@@ -1,0 +1,156 @@
+"""Signs that the last readable value is not the last one that the program meant to print."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from hpcmf.errors import InputError
+from hpcmf.models.adapters.printed.cells import NO_VALUE, Found, quoted
+
+_NUMBER = r"[+\-\u2212]?(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?"
+_PIECE = re.compile(
+    rf"(?P<number>{_NUMBER}(?!\.?[\d.]|\.?#|\0|[edq][+-]?(?!\w)))"
+    rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|##+|\0+|{NO_VALUE}(?!\w))"
+    r"|(?P<word>[^\W\d]+)|\S",
+    re.IGNORECASE,
+)
+_PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{_NUMBER})(?:[\s,;|]++|$))++", re.IGNORECASE)
+
+_FAILURE = re.compile(
+    r"(?-i:\b(?:ERROR|FATAL)\b)|^\W*(?:\w+:? ){0,2}\w*(?:error|exception|fatal)(?= *[:!\]])|^\W*error(?= in )"
+    r"|^\W*fail(?:ed|ure)?\W*$|\b(?:solve|solver|run|job|simulation|analysis|step|iteration) failed"
+    r"|\btraceback \(|\bsegmentation fault|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
+    r"|\b(?:not|failed to) converged?\b|\bno convergence|\bconvergence fail",
+    re.IGNORECASE,
+)
+_TROUBLE = re.compile(
+    rf"{_FAILURE.pattern}|\b(?:errors?|fail(?:ed|ure|s)?|fatal|abort|exception|singular|invalid|killed|panic"
+    r"|cannot|could not|unable to|out of memory|abnormal\w*|unstable|stop(?= [1-9]))\b",
+    re.IGNORECASE,
+)
+# "0 errors", "L2 error: 1e-3", "ERROR NORM 1e-9", "diverged: false" and "error below tolerance"
+_DENIED = re.compile(r"\b(?:no|0|zero|without|not|never)(?: \w+)? $", re.IGNORECASE)
+_MEASURED = re.compile(
+    rf"(?! code)[\w ()\[\]]*[=:] *(?:(?:{_NUMBER}|false|no|none)\b *\S* *(?:$|[,;(]|\w+ *=))"
+    r"|:? +(?:norm|estimate|bound|tol|is|was|below|within|summary|[<0]|\d[\d.]*(?:\.|e[+-]?)\d)",
+    re.IGNORECASE,
+)
+# A number cut after so many digits is still right to about 1e-9.
+_ENOUGH_DIGITS = 10
+
+
+def refuse_error_line(lines: Sequence[str], any_trouble: bool) -> None:
+    """`any_trouble` widens the search, for numbers that nothing else vouches for."""
+    for line in lines:
+        harmless = not any_trouble or re.match(r"\W*(?:warn|note|info)", line, re.IGNORECASE)
+        for word in (_FAILURE if harmless else _TROUBLE).finditer(line):
+            if not _DENIED.search(line[: word.start()]) and not _MEASURED.match(line, word.end()):
+                raise InputError(
+                    f"The last value is followed by {quoted(line)}. If that is no failure, "
+                    "give the model a `success_pattern` that marks a good run."
+                )
+
+
+def damaged(line: str) -> InputError:
+    return InputError(
+        f"{quoted(line)} looks like a later value that overflowed, ran into its neighbour or was cut off. "
+        "Widen the program's format, or find out why it stopped."
+    )
+
+
+def mended_lines(lines: Sequence[str], index: int, span: tuple[int, int]) -> Iterator[tuple[int, str, bool]]:
+    """Later lines that are built like `lines[index]`, which holds a value in the columns `span`.
+
+    Each comes with its index, as it would be with that value in it, and with whether it was damaged.
+    """
+    model = lines[index]
+    pieces = list(_PIECE.finditer(model))
+    last = next(at for at in reversed(range(len(lines))) if lines[at].strip())
+    adjacent = True
+    for at in range(index + 1, last + 1):
+        line = lines[at]
+        plain = at < last and _PLAIN_ROW.fullmatch(line) and _PLAIN_ROW.fullmatch(lines[at + 1])
+        if plain and len(line.split()) == len(model.split()):
+            continue  # the inside of a long table needs no closer look
+        expected = adjacent or at == len(lines) - 1
+        mended = _mended(line, model, pieces, span, expected, at == last) if line.strip() else None
+        adjacent = adjacent and mended is not None
+        if mended is not None:
+            yield at, *mended
+
+
+def _mended(
+    line: str, model: str, pieces: list[re.Match[str]], span: tuple[int, int], expected: bool, last: bool
+) -> tuple[str, bool] | None:
+    """`expected` says that another such line would be no surprise here."""
+    text, end, model_end, labelled = "", 0, 0, False
+    theirs = _PIECE.finditer(line)
+    for ours in pieces:
+        piece = next(theirs, None)
+        is_value = ours.start() < span[1] and ours.end() > span[0]
+        announced = is_value and labelled and text.endswith(("=", ":"))
+        completed = text + model[model_end:], True
+        if piece is None:
+            plausible = announced or expected or (labelled and last) or len(line) == len(model)
+            return completed if plausible and re.search(r"\w", line) else None
+        if ours.lastgroup == "number" and piece.lastgroup == "broken":
+            # A rule or a banner of stars is no overflow.
+            words = {word["word"] for word in _PIECE.finditer(line)} - {word["word"] for word in pieces}
+            rule = not line.strip("*# \t") and len(pieces) > 1 and len(line) != len(model)
+            return completed if end or not (words - {None} or rule) else None
+        if ours.lastgroup == "number" and piece.lastgroup != "number":
+            return completed if announced or (end and not line[end:].strip(" +-.")) else None
+        if ours.lastgroup != "number" and piece[0] != ours[0]:
+            cut = ours[0].startswith(line[piece.start() :]) and (expected or last) and end
+            return completed if cut else None
+        labelled = labelled or ours.lastgroup == "word"
+        text += line[end : piece.start()] or model[model_end : ours.start()]
+        text += ours[0] if is_value and (labelled or expected or last) else piece[0]
+        end, model_end = piece.end(), ours.end()
+    return text + line[end:], False
+
+
+def refuse_damage_after(lines: Sequence[str], found: Found) -> None:
+    start = lines[found.line].rfind(found.cells[-1])
+    for at, _, broken in mended_lines(lines, found.line, (start, start + len(found.cells[-1]))):
+        if broken:
+            raise damaged(lines[at])
+
+
+def refuse_cut_number(lines: Sequence[str], found: Found) -> None:
+    """The text ends inside a number if that has no line end, and lacks digits that those before it have."""
+    cell = found.cells[-1]
+    if found.line < len(lines) - 1 or not lines[-1].endswith(cell):
+        return
+    before = [each for _, each in found.earlier] or found.cells[:-1]
+    tail, tails = _tail_of(cell), {_tail_of(each) for each in before}
+    if not tails or not all(each.startswith(tail) and each != tail for each in tails):
+        return
+    lost = min(tails, key=len)[len(tail) :]
+    fixed_format = len(tails) == 1 and len(before) > 1
+    if "e" in lost or "e" in tail or (len(tail) <= _ENOUGH_DIGITS and (fixed_format or len(lost) > 1)):
+        raise InputError(
+            f"It ends in {quoted(lines[-1])}, with no line end and fewer digits than before, so it may be "
+            "cut off. If it is whole, have the program end the line."
+        )
+
+
+def _tail_of(cell: str) -> str:
+    """The form of a number after its whole part: `.00e+00` for -12.34D-05."""
+    tail = re.sub(r"^[+-]?\d*", "", cell.strip().lower())
+    return re.sub(r"\d", "0", tail).translate(str.maketrans("dq-", "ee+"))
+
+
+def refuse_unfinished_step(found: Mapping[str, Found]) -> None:
+    """Outputs that were printed in turn, step after step, must all come from the last step."""
+    for name, ahead in found.items():
+        if len(ahead.earlier) < 2 or ahead.earlier[-1][1] == ahead.cells[-1]:
+            continue
+        steps = [line for line, _ in ahead.earlier] + [ahead.line]
+        for other, behind in found.items():
+            if len(behind.earlier) + 1 == len(ahead.earlier) and behind.line < ahead.line:
+                turns = [line for line, _ in behind.earlier] + [behind.line]
+                if all(a <= b < c for a, b, c in zip(steps, turns, steps[1:], strict=False)):
+                    raise InputError(
+                        f"Every step prints {name!r} and then {other!r}, but the last has no {other!r}. "
+                        "Find out why the program stopped."
+                    )
