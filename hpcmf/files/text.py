@@ -30,7 +30,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f"
 # Fortran writes D for E, and drops the letter altogether when the exponent has three digits.
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>[.,]?\d(?:[\d.,'’_ ]{0,400}[\d.,])?)"
-    r"(?:[edq](?P<exponent>[+-]?\d+)|(?<=[.,\d]\d\d)(?P<bare>[+-]\d{3}))?",
+    r"(?:[edq](?P<exponent>[+-]?\d+)|(?P<bare>[+-][1-9]\d\d))?",
     re.IGNORECASE | re.ASCII,
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’_ ])\d{3}(?:\1\d{3})*")
@@ -96,7 +96,8 @@ def parse_number(text: str, decimal_mark: str | None = None) -> float:
         whole, _, fraction = parts["digits"].partition(mark)
         if _GROUPED.fullmatch(whole):
             whole = re.sub(r"\D", "", whole)
-        if (whole + fraction).isdigit() and (mark in parts["digits"] or not parts["bare"]):
+        # Fortran puts at most one digit before the point. `12.5-100` is two columns that touch.
+        if (whole + fraction).isdigit() and (not parts["bare"] or (fraction and len(whole) <= 1)):
             value = float(f"{parts['sign']}{whole}.{fraction}e{parts['exponent'] or parts['bare'] or 0}")
             if math.isfinite(value):
                 return value

@@ -76,15 +76,21 @@ def _from_document(
     document = document_of(text, suffix, nested)
     if document is None:
         return {}
-    found = {}
-    for key, size in wanted.items():
-        cells = document.cells(key, size, wanted)
-        # Labels below a JSON object supersede it, as they would a table.
-        below = lines[document.line + 1 :]
-        if cells is not None and not Labels(below, key, size, wanted).last():
-            found[key] = Found(cells or [""], document.line)
-    readable = all(all_numeric(each.cells) for each in found.values())
-    return found if document.certain or readable else {}
+    # Labels below a JSON object supersede it, as they would a table.
+    below = lines[document.line + 1 :]
+    found = {
+        key: each
+        for key, size in wanted.items()
+        if (each := document.find(key, size, wanted)) and not Labels(below, key, size, wanted).last()
+    }
+    if not document.certain and not all(all_numeric(each.cells) for each in found.values()):
+        return {}
+    refuse_unfinished_step(found)
+    for key, each in found.items():
+        held = (at for at in reversed(range(document.line + 1)) if each.cells[-1] in lines[at])
+        line = next(held, document.line)
+        found[key] = Found(each.cells, line, [(line, cell) for _, cell in each.earlier])
+    return found
 
 
 def _from_lines(lines: Sequence[str], labels: Mapping[str, Labels]) -> dict[str, Found]:

@@ -20,6 +20,9 @@ from hpcmf.models.adapters.printed.cells import (
 from hpcmf.models.adapters.printed.damage import damaged
 from hpcmf.models.adapters.printed.tables import Row
 
+# One word that is no time of day, duration or percentage.
+_BEGINS_LIKE_A_NUMBER = re.compile(r"\s*[+-]?\.?\d[\d.]*+(?![:%]|(?:m?s|sec|min)\b)\S+\s*")
+
 
 def bare_numbers(lines: Sequence[str], sizes: Mapping[str, int]) -> Found:
     """The last line, or else all lines of numbers, if that gives exactly enough in an order beyond doubt."""
@@ -39,9 +42,7 @@ def bare_numbers(lines: Sequence[str], sizes: Mapping[str, int]) -> Found:
             raise InputError(f"Its last line is {quoted(lines[filled[-1]])}. {advice}")
         doubt = _doubt_about_lines(lines, rows, sizes)
         for line in lines[rows[0].line :]:
-            if re.fullmatch(r"\s*[+-]?\.?\d[\d.]*[^\s\d.:%]\S*\s*", line) and not all_numeric(
-                _cells(line, 1)
-            ):
+            if _BEGINS_LIKE_A_NUMBER.fullmatch(line) and not all_numeric(_cells(line, 1)):
                 raise damaged(line)
     first = (block or rows)[0]
     above = [lines[index] for index in filled if index < first.line][-3:]
@@ -78,17 +79,21 @@ def _doubt_about_last_line(
     last, count = lines[block[-1].line], sum(sizes.values())
     if len(block) > 1 and len(block) in sizes.values():
         return f"Its last {len(block)} lines may hold a field as a row or as a column."
-    unbracketed = [lines[index] for index in filled if not lines[index].lstrip().startswith("[")]
-    if last.lstrip().startswith("[") and unbracketed:
-        words = [line.split() for line in unbracketed[-count:]]
-        if all(len(each) <= 2 and NUMERIC.fullmatch(each[0]) for each in words):
-            return f"{quoted(last)} may be the gradient of the values above it."
-    if len(block) == 1 and len(filled) > 1:
-        # Columns that touch, or a line that was cut, leave a row with fewer cells than the one above.
-        previous = cells_of(lines[filled[-2]], count + 1)
-        wider = len(previous) > count and all_numeric(previous)
-        if wider and (len(last) == len(lines[filled[-2]]) or block[-1].line == len(lines) - 1):
-            return f"{quoted(last)} may be a damaged row of the table above it."
+    if (
+        count > 1
+        and len(block) == count
+        and all(re.fullmatch(r"\s*-?\d+,\d+\s*", lines[at]) for at, _ in block)
+    ):
+        return "Its commas may be decimal marks or separators."
+    above = [lines[index] for index in filled if index < block[0].line][-1:]
+    if len(sizes) == 1 < len(block) and above and len(words := cells_of(above[0], count)) == count > 1:
+        stems = {re.sub(r"[\W\d]", "", word) for word in words}
+        if len(stems) > 1 and "" not in stems:
+            return f"Its header, {quoted(above[0])}, does not name the field."
+    values = [lines[index].split() for index in filled if not lines[index].lstrip().startswith("[")][-count:]
+    gradient = values and all(len(each) <= 2 and NUMERIC.fullmatch(each[0]) for each in values)
+    if gradient and re.match(r"\s*\[ " if values[-1][0].isdigit() else r"\s*\[", last):
+        return f"{quoted(last)} may be the gradient of the values above it."
     return ""
 
 
@@ -113,17 +118,19 @@ def _is_one_array(lines: Sequence[str], rows: list[Row]) -> bool:
     if any(len(row.cells) != width for row in rows[:-1]) or len(rows[-1].cells) > width:
         return False
     if width == 1:
-        return not all("," in row.cells[0] for row in rows)  # 0,300 may be two columns
-    if len(rows[-1].cells) < width:
-        return True
+        # 0,300 may be an index and a value, unless that index comes twice or a value begins with 0.
+        pairs = [row.cells[0].split(",") for row in rows if "," in row.cells[0]]
+        padded = any(re.match(r"0\d", pair[1]) for pair in pairs)
+        return len(pairs) < len(rows) - 1 or len({pair[0] for pair in pairs}) < len(pairs) or padded
     above = lines[rows[0].line - 1] if rows[0].line else ""
     if len(words := cells_of(above, width)) == width and not any(map(NUMERIC.fullmatch, words)):
         return False
     # A first column that counts in even steps, unlike the numbers as a whole, is an index or a coordinate.
     numbers = numbers_of([cell for row in rows for cell in row.cells])
-    steps = [b - a for a, b in pairwise(numbers[::width])]
+    steps = [b - a for a, b in pairwise(numbers[: max(len(numbers) - 1, width + 1) : width])]
     even = all(step > 0 and math.isclose(step, steps[0], rel_tol=0.01) for step in steps)
-    return not (even and (len(steps) > 1 or steps == [1]) and numbers != sorted(numbers))
+    counts = (even and (len(steps) > 1 or steps == [1])) or (width == 2 and numbers[0] == 0)
+    return not counts or numbers == sorted(numbers)
 
 
 def _doubt_about_heading(above: list[str], line: str, cells: list[str], sizes: Mapping[str, int]) -> str:

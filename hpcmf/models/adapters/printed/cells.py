@@ -10,7 +10,7 @@ from hpcmf.files.text import both_readings, decimal_mark_of, parse_number, reads
 # What programs print where a number should be. It counts as one, so that it fails and is not passed over.
 NO_VALUE = (
     r"[+-]?(?:[qs]?nan[qs]?(?:\(\w*\)|%)?|inf(?:inity)?|∞|n/?a|<na>|none|null|nil|undef(?:ined)?|missing"
-    r"|indeterminate|(?:over|under)flow|\?+|#[\w/]+[!?])"
+    r"|indeterminate|(?:over|under)flow|\?+|##+|#N/A|#[\w/]+[!?])"
 )
 NUMERIC = re.compile(
     rf"[+\-\u2212]?(?:[.,]?\d|\*)(?:[\d.,edq+*\xa0\u202f\u2212\0-]|#[a-z]*|nan|inf(?:inity)?)*|{NO_VALUE}",
@@ -19,21 +19,24 @@ NUMERIC = re.compile(
 UNIT = r" *(?:\([^()\n]*\)|\[[^][\n]*\])"
 USE_PATTERNS = "Give the model `patterns` that say which number is meant."
 
-# In a unit or after a name: 10^3, 10³, 1e-3, x1000 or /1000.
-_FACTOR = re.compile(
-    r"(?<![\d.])10 ?(?:\^|\*\*|[⁻⁰¹²³⁴-⁹])|(?:^|[(\[x×*/]) *(?:1(?:\.0*)?[ed][+-]?\d|10+\b|0\.0*1\b)"
-    r"|\b(?:thousand|million)s?\b",
+# A power of ten other than 1: 10^3, 10³, 1e-3, 1000 or 0.001.
+_EXPONENTIAL = r"(?:10 ?(?:\^|\*\*|[⁻⁰¹²³⁴-⁹])|1(?:\.0*)?[ed][+-]?0*[1-9])"
+POWER_OF_TEN = rf"(?:{_EXPONENTIAL}|(?:10+(?:\.0*)?|0\.0*1)(?!\.?\d))"
+_FACTOR_IN_UNIT = re.compile(
+    rf"(?<![\d.=])(?<!= ){_EXPONENTIAL}|[x×*/] *{POWER_OF_TEN}|\b10{{3,}} +[a-z]|\b(?:thousand|million)s?\b",
     re.IGNORECASE,
 )
 # MATLAB and Octave print this line above an array.
 COMMON_FACTOR = re.compile(r"\s*(\d[\d.]*(?:e[+-]?\d+)?)\s*\*\s*", re.IGNORECASE)
 _FACTOR_IN_WORDS = re.compile(
-    r"(?:(?:multipl|divid|scal)\w+(?: \w+){0,2} by|(?:^\W*|common )(?:scal\w+ )?factor(?: is| of)?|multiplier"
-    r"|units of|\btimes|(?:^|\s|\()[x×])\W*(?!1(?:\.0*)?(?:e[+-]?0+)?(?![\d.e]))\d",
+    r"(?:(?:multipl|divid|scal)\w+(?: \w+){0,2} by|^\W*(?:common )?(?:scale|(?:scal\w+ )?factor|multiplier)"
+    rf"(?: is| of)?|units of|(?<!\d )\btimes|(?<![\w.])(?<!\d )(?<!^)[x×](?! *[=:,;])|^[x×](?= ?1[e0]\D))[^\w.]*{POWER_OF_TEN}",
     re.IGNORECASE,
 )
 _CONTINUED = re.compile(
-    r" [eEdD][+-]?\d+\b| *[x×*·] *(?:10|1(?:\.0*)?[eE])| *[+-] *[\d.]+(?:[eE][+-]?\d+)? ?[ij]m?\b"
+    rf" [ed][+-]?\d+\b| *[(\[]? *[x×*·] *{POWER_OF_TEN}| +(?:thousand|[mb]illion)"
+    r"| *[+-] *[\d.]+(?:e[+-]?\d+)? ?[ij]m?\b",
+    re.IGNORECASE,
 )
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3} \d{3}(?!\d)")
 _CONCLUSIVE = re.compile(r"\W*(?:final|results?|converged|summary)(?![a-z])", re.IGNORECASE)
@@ -56,7 +59,7 @@ class Found:
 
 def cells_of(line: str, count: int) -> list[str]:
     """A line's cells. Commas separate only where nothing else does, and `count` cells need it."""
-    line = line.strip("#[](); \t\n|")
+    line = re.sub(r"^\s*#(?![#A-Z])", "", line).strip("[](); \t\n|")
     cells = [cell.strip('",') for cell in re.split(r"[ \t\n;|]+", line) if cell != ","]
     if len(cells) >= count or re.search(r"[^,\s][\s;|]+[^,\s]", line):
         return cells
@@ -111,7 +114,7 @@ def rival_of(places: Sequence[tuple[tuple[str, ...], object]]) -> tuple[str, ...
 
 
 def refuse_scaled_unit(unit: str) -> None:
-    if _FACTOR.search(unit):
+    if _FACTOR_IN_UNIT.search(unit):
         raise InputError(
             f"{quoted(unit)} holds a scale factor, which may multiply or divide. Print the plain value, "
             "or give the model `patterns` to take the number as it stands."

@@ -18,7 +18,7 @@ _PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{_NUMBER})(?:[\s,;|]++|$))++", re.IGNO
 _FAILURE = re.compile(
     r"(?-i:\b(?:ERROR|FATAL)\b)|^\W*(?:\w+:? ){0,2}\w*(?:error|exception|fatal)(?= *[:!\]])|^\W*error(?= in )"
     r"|^\W*fail(?:ed|ure)?\W*$|\b(?:solve|solver|run|job|simulation|analysis|step|iteration) failed"
-    r"|\btraceback \(|\bsegmentation fault|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
+    r"|\btraceback \(|\bsegmentation fault|\bforrtl: severe|\bSIG(?:SEGV|FPE|ABRT)|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
     r"|\b(?:not|failed to) converged?\b|\bno convergence|\bconvergence fail",
     re.IGNORECASE,
 )
@@ -30,8 +30,8 @@ _TROUBLE = re.compile(
 # "0 errors", "L2 error: 1e-3", "ERROR NORM 1e-9", "diverged: false" and "error below tolerance"
 _DENIED = re.compile(r"\b(?:no|0|zero|without|not|never)(?: \w+)? $", re.IGNORECASE)
 _MEASURED = re.compile(
-    rf"(?! code)[\w ()\[\]]*[=:] *(?:(?:{_NUMBER}|false|no|none)\b *\S* *(?:$|[,;(]|\w+ *=))"
-    r"|:? +(?:norm|estimate|bound|tol|is|was|below|within|summary|[<0]|\d[\d.]*(?:\.|e[+-]?)\d)",
+    rf"(?! code)[\w ()\[\]]*[=:] *(?:(?:{_NUMBER}|false|no|none|null)\b *\S* *(?:$|[,;(]|\w+ *=))"
+    r"|:? +(?:norm|count 0|estimate|bound|tol|is|was|below|within|summary|[<0]|\d[\d.]*(?:\.|e[+-]?)\d)",
     re.IGNORECASE,
 )
 # A number cut after so many digits is still right to about 1e-9.
@@ -52,8 +52,8 @@ def refuse_error_line(lines: Sequence[str], any_trouble: bool) -> None:
 
 def damaged(line: str) -> InputError:
     return InputError(
-        f"{quoted(line)} looks like a later value that overflowed, ran into its neighbour or was cut off. "
-        "Widen the program's format, or find out why it stopped."
+        f"{quoted(line)} looks like a later value that cannot be read. If it overflowed or ran into its "
+        "neighbour, widen the program's format. If it is whole, give the model `patterns`."
     )
 
 
@@ -82,31 +82,46 @@ def _mended(
     line: str, model: str, pieces: list[re.Match[str]], span: tuple[int, int], expected: bool, last: bool
 ) -> tuple[str, bool] | None:
     """`expected` says that another such line would be no surprise here."""
-    text, end, model_end, labelled = "", 0, 0, False
-    theirs = _PIECE.finditer(line)
-    for ours in pieces:
-        piece = next(theirs, None)
+    theirs = list(_PIECE.finditer(line))
+    words, own = ([each[0] for each in some if each.lastgroup == "word"] for some in (theirs, pieces))
+    if words and words == own and _count(theirs) < _count(pieces) and len(theirs) < len(pieces):
+        return model, True
+    same_columns = len(line) == len(model) and "  " in model
+    # Whole numbers may say which node or step a line is about, so a damaged line keeps them.
+    text, whole, end, model_end, labelled = "", "", 0, 0, False
+    for ours, piece in zip(pieces, [*theirs, None], strict=False):
         is_value = ours.start() < span[1] and ours.end() > span[0]
         announced = is_value and labelled and text.endswith(("=", ":"))
-        completed = text + model[model_end:], True
+        completed = whole + model[model_end:], True
         if piece is None:
-            plausible = announced or expected or (labelled and last) or len(line) == len(model)
+            plausible = announced or expected or (labelled and last) or same_columns
             return completed if plausible and re.search(r"\w", line) else None
         if ours.lastgroup == "number" and piece.lastgroup == "broken":
             # A rule or a banner of stars is no overflow.
-            words = {word["word"] for word in _PIECE.finditer(line)} - {word["word"] for word in pieces}
-            rule = not line.strip("*# \t") and len(pieces) > 1 and len(line) != len(model)
-            return completed if end or not (words - {None} or rule) else None
+            rule = not line.strip("*# \t") and len(pieces) > 1 and not same_columns
+            return completed if end or not (rule or set(words) - set(own)) else None
         if ours.lastgroup == "number" and piece.lastgroup != "number":
-            return completed if announced or (end and not line[end:].strip(" +-.")) else None
+            rest = line[end:].strip()
+            stands_in = rest in ("+", "-", ".", "-.") or (is_value and labelled and _TROUBLE.fullmatch(rest))
+            return completed if announced or stands_in else None
         if ours.lastgroup != "number" and piece[0] != ours[0]:
             cut = ours[0].startswith(line[piece.start() :]) and (expected or last) and end
             return completed if cut else None
+        touches = is_value and end == piece.start() > 0 and model_end < ours.start() and text[-1].isalpha()
+        if touches and len(theirs) == len(pieces) and ("." in piece[0] or len(line) == len(model)):
+            return completed
         labelled = labelled or ours.lastgroup == "word"
-        text += line[end : piece.start()] or model[model_end : ours.start()]
-        text += ours[0] if is_value and (labelled or expected or last) else piece[0]
+        gap = line[end : piece.start()] or model[model_end : ours.start()]
+        text += gap + (ours[0] if is_value and (labelled or expected or last) else piece[0])
+        whole += gap + (piece[0] if piece[0].isdigit() and ours[0].isdigit() else ours[0])
         end, model_end = piece.end(), ours.end()
-    return text + line[end:], False
+    # A remark after the last row, such as "converged", hides that row from a reader.
+    remark = len(pieces) > 1 and (expected or labelled) and len(words) > len(own)
+    return text + line[end:], remark
+
+
+def _count(pieces: list[re.Match[str]]) -> int:
+    return sum(piece.lastgroup == "number" for piece in pieces)
 
 
 def refuse_damage_after(lines: Sequence[str], found: Found) -> None:

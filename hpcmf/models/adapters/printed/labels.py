@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from hpcmf.errors import InputError
@@ -17,6 +18,7 @@ from hpcmf.models.adapters.printed.cells import (
     conclusive,
     quoted,
     refuse_continued,
+    refuse_scaled_block,
     refuse_scaled_unit,
     rival_of,
     spelling_of,
@@ -28,6 +30,7 @@ _NEUTRAL = re.compile(r'(?:^|^ *-|[,;|\t{\]\d#>*]|\b(?:info|debug)(?::\w*)?:?) *
 _SECTION = re.compile(r"\s*(?:\[+([^\W\d][^][]*)\]+|&(\w+))\s*")
 _PARENT = re.compile(r"[\s-]*\"?([^\W\d][^:={\"]*?)\"?\s*(?::|[:=]?\s*\{)\s*")
 _INLINE_PARENT = re.compile(r"(\w+)\W*\{[^{}]*$")
+_STATISTIC = re.compile(r"\b(?:max|min|mean|av|std|sd|var|err|ref|exact|init|prev|old)", re.IGNORECASE)
 _COLUMNS = re.compile(r"\s*Columns? \d+.*")
 
 
@@ -120,8 +123,11 @@ class Labels:
         """A name and a colon above words are a heading."""
         if label.value or ":" not in label.match["sign"]:
             return True
-        below = next((line for line in self.lines[label.line + 1 : label.line + 4] if line.strip()), "0")
+        below = self._below(label) or "0"
         return all_numeric(cells_of(below, 1)) or COMMON_FACTOR.fullmatch(below) is not None
+
+    def _below(self, label: Label) -> str:
+        return next(filter(None, map(str.strip, self.lines[label.line + 1 : label.line + 4])), "")
 
     def _value_first(self) -> Iterator[tuple[int, str]]:
         for index in self._mentions if self.size == 1 else ():
@@ -136,11 +142,12 @@ class Labels:
     def _read(self, label: Label, earlier: list[Label]) -> Found:
         match, line = label.match, self.lines[label.line]
         refuse_scaled_unit(match["unit"] or "")
-        history = [(each.line, each.value) for each in earlier if self.size == 1]
+        refuse_scaled_block(self.lines[max(0, label.line - 2) : label.line])
+        history = [(each.line, each.value or self._below(each)) for each in earlier if self.size == 1]
         if not label.value and earlier and earlier[-1].value and self.size == 1:
             raise InputError(f"The last value of {self.name!r} is missing from {quoted(line)}.")
         if not label.value or (self.size > 1 and label.value.count("[") > label.value.count("]")):
-            return self._continued(label)
+            return replace(self._continued(label), earlier=history)
         if self.size > 1:
             return Found(cells_of(label.value, self.size), label.line)
         refuse_continued(line, *match.span("value"))
@@ -167,8 +174,6 @@ class Labels:
                 break
         if not rows:
             raise InputError(f"The value of {self.name!r} is missing from {quoted(self.lines[label.line])}.")
-        if self.size == 1 and len(rows) > 1 and len(rows[-1]) == 1 and not label.value:
-            rows = rows[-1:]  # a column of one
         return Found([cell for row in rows for cell in row], last, factor=factor)
 
     def _is_full(self, rows: list[list[str]]) -> bool:
@@ -179,6 +184,7 @@ class Labels:
         if len(labels) == 1:
             return [()]
         paths, start, section = [], 0, ""
+        all_have_units = all(label.match["unit"] for label in labels)
         parents: list[tuple[int, str, bool]] = []  # indent, name, and whether a brace opened it
         for label in labels:
             for index in range(start, label.line + 1):
@@ -197,6 +203,7 @@ class Labels:
             nested = [name for _, name, braced in parents if braced or ":" in label.match["sign"]]
             comment = "a comment" if re.search(r"(?:^|\s)#(?!\d)", label.before) else ""
             unit = (label.match["unit"] or "").strip()
+            unit = unit if all_have_units or _STATISTIC.search(unit) else ""
             inline = _INLINE_PARENT.findall(label.before)
             paths.append(tuple(filter(None, [section, *nested, *inline, comment, unit])))
         return paths

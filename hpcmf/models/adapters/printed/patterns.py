@@ -31,7 +31,11 @@ def last_match(pattern: re.Pattern[str], text: str, lines: Sequence[str], size: 
     _refuse_part_of_a_number(pattern, text, start, end)
     refuse_continued(text, start, end)
     line_start = text.rfind("\n", 0, end) + 1
-    _refuse_later_line(pattern, lines, line, (start - line_start, end - line_start))
+    span = start - line_start, end - line_start
+    _refuse_later_line(pattern, lines, line, span, "")
+    if word := re.match(r"[^\W\d]+", text[max(match.start(), line_start) : start]):
+        _refuse_later_line(pattern, lines, line, span, word[0])
+    _refuse_later_heading(match)
     above = [each for each in lines[max(0, line - 6) : line] if each.strip() and "Column" not in each][-1:]
     factor = COMMON_FACTOR.fullmatch(above[0]) if above else None
     cells = [text[start:end]] if size == 1 else cells_of(text[start:end], size)
@@ -83,11 +87,28 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def _refuse_later_heading(match: re.Match[str]) -> None:
+    """A match of several lines is stale if its first line comes again, with too few lines left to follow."""
+    heading, *below = match.string[match.start() : _span(match)[0]].lstrip().split("\n")
+    if below and re.search(r"[^\W\d]{3}", heading):
+        again = re.sub(r"\d+", r"\\d+", re.escape(heading.strip()[:200]))
+        ending = match.string[match.end() :].rstrip().rsplit("\n", len(below))[-len(below) :]
+        for line in ending:
+            if re.search(again, line) and not line.strip()[len(heading.strip()) :]:
+                raise InputError(f"It ends soon after {quoted(line)}, before the value that should follow.")
+
+
 def _refuse_later_line(
-    pattern: re.Pattern[str], lines: Sequence[str], index: int, span: tuple[int, int]
+    pattern: re.Pattern[str], lines: Sequence[str], index: int, span: tuple[int, int], word: str
 ) -> None:
-    """If the pattern would match further down once the lines there are mended, its last match is stale."""
-    mended = {at: line for at, line, _ in mended_lines(lines, index, span) if line != lines[at]}
+    """If the pattern would match further down once the lines there are mended, its last match is stale.
+
+    Lines are compared from `word` on.
+    """
+    starts = [max(line.find(word), 0) for line in lines]
+    ends = [line[start:] for line, start in zip(lines, starts, strict=True)]
+    later = mended_lines(ends, index, (span[0] - starts[index], span[1] - starts[index]))
+    mended = {at: lines[at][: starts[at]] + line for at, line, _ in later if line != ends[at]}
     if not mended:
         return
     text = "\n".join(mended.get(at, line) for at, line in enumerate(lines)) + "\n"

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from hpcmf.errors import InputError
-from hpcmf.models.adapters.printed.cells import quoted, rival_of, spelling_of
+from hpcmf.models.adapters.printed.cells import Found, quoted, refuse_scaled_block, rival_of, spelling_of
 
 _JSON_START = re.compile(r'^[ \t]*(?:\[\s*)?\{\s*(?:"|\Z)', re.MULTILINE)
 _NESTED_YAML = re.compile(r"^\w[^:\n]*:[ \t]*(?:\n[ \t]*-|\n[ \t]+\w[^:\n]*:|[{\[])", re.MULTILINE)
 _NESTED_TOML = re.compile(r"^(?:\[+[\w.]+\]+$|\w+ *= *\{)", re.MULTILINE)
+_FACTOR_KEYS = ("scale", "scale_factor", "factor", "multiplier")
 # A longer text of unknown format is a log, and not worth the time that parsing it takes.
 _LONGEST_GUESSED = 2**20
 
@@ -25,6 +26,7 @@ class Table(list[tuple[str, Any]]):
 class Entry(NamedTuple):
     path: tuple[str | int, ...]
     value: Any
+    position: int
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -35,31 +37,42 @@ class Document:
     """Parsed text. It is `certain` unless a program's log may only happen to parse."""
 
     def __init__(self, root: Any, certain: bool, line: int) -> None:
-        self.entries, self.certain, self.line = list(_entries(root, ())), certain, line
+        self.entries = [Entry(*entry, position) for position, entry in enumerate(_entries(root, ()))]
+        self.certain, self.line = certain, line
+        self._values = {entry.path: entry.value for entry in self.entries}
 
-    def cells(self, key: str, size: int, outputs: Collection[str]) -> list[str] | None:
-        """The cells under a name, or a path such as `loads.wing[0].lift`. None if there is no such key."""
+    def find(self, key: str, size: int, outputs: Collection[str]) -> Found | None:
+        """What a name or a path such as `loads.wing[0].lift` holds, with positions in place of lines."""
         entries = self._named(key, outputs) or self._at(key)
         if not entries:
             return None
         top = [entry for entry in entries if ".".join(entry.keys).casefold() == key.casefold()]
         entries = top if top and self.certain else entries
-        places = [(entry.keys[:-1], entry.value) for entry in entries]
+        places = [((*entry.keys[:-1], *self._record_name(entry)), entry.value) for entry in entries]
         if (rival := rival_of(places)) is not None:
-            first, second = (".".join((*path, entries[-1].keys[-1])) for path in (rival, places[-1][0]))
+            first, second = (".".join(path) or "the top level" for path in (rival, places[-1][0]))
             raise InputError(
-                f"It has both {first!r} and {second!r}. Name the one that is meant in the model's `keys`."
+                f"It has one {key!r} under {first!r} and another under {second!r}. Give the path of the one "
+                "that is meant in the model's `keys`, such as 'loads.lift' or 'cases[0].lift'."
             )
         last = entries[-1]
+        for word in _FACTOR_KEYS if last.keys[-1].casefold() == key.casefold() else ():
+            refuse_scaled_block([f"factor {self._values.get((*last.path[:-1], word))!s:.40}"])
         if isinstance(last.value, Table):
             inner = [name for name, _ in last.value] or ["value"]
             example = f"{'.'.join(last.keys)}.{'value' if 'value' in inner else inner[0]}"
             if self.certain:
                 raise InputError(f"{key!r} holds more keys. Name one in `keys`, such as {example!r}.")
-        cells = _flat(last.value)
-        if size > 1 and len(cells) == 1:  # a list of records holds a field as a table does
-            return [cell for entry in entries if entry.keys == last.keys for cell in _flat(entry.value)]
-        return cells
+        steps = [(entry.position, _flat(entry.value) or [""]) for entry in entries if entry.keys == last.keys]
+        if size > 1 and len(steps[-1][1]) == 1:  # a list of records holds a field as a table does
+            return Found([cell for _, cells in steps for cell in cells], last.position)
+        return Found(steps[-1][1], last.position, [(position, cells[-1]) for position, cells in steps[:-1]])
+
+    def _record_name(self, entry: Entry) -> list[str]:
+        """Records with names are different things, and not steps of one history."""
+        in_list = len(entry.path) > 1 and isinstance(entry.path[-2], int)
+        names = (self._values.get((*entry.path[:-1], word)) for word in ("name", "id", "label", "case"))
+        return [name for name in names if in_list and isinstance(name, str)]
 
     def _named(self, key: str, outputs: Collection[str]) -> list[Entry]:
         named = [entry for entry in self.entries if isinstance(entry.path[-1], str)]
@@ -79,10 +92,10 @@ class Document:
         ]
 
 
-def _entries(node: Any, path: tuple[str | int, ...]) -> Iterator[Entry]:
+def _entries(node: Any, path: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
     children: Any = node if isinstance(node, Table) else enumerate(node) if isinstance(node, list) else ()
     for key, child in children:
-        yield Entry((*path, key), child)
+        yield (*path, key), child
         if isinstance(child, list):
             yield from _entries(child, (*path, key))
 

@@ -59,10 +59,17 @@ def last_columns(lines: Sequence[str], sizes: Mapping[str, int]) -> dict[str, Fo
         if line in empty and header.columns.keys() - found.keys():
             raise InputError(f"Its last table, below {quoted(line)}, has no readable row.")
         stop = place
+        # Where each step repeats the header, the rows above it show how numbers are written.
+        recent = filled[max(0, place - 50) : place]
+        older = [
+            Row(at, _split(lines[at].strip().strip("|"), header.separator))
+            for heading, at in pairwise(recent)
+            if lines[heading].strip() == line
+        ]
         above = [lines[index] for index in filled[max(0, place - 2) : place]]
         for name in header.columns.keys() - found.keys():
             _refuse_unclear(name, header, line, lines[filled[place] + 1 : rows[0].line], above)
-            found[name] = _column(rows, header, header.columns[name], sizes[name])
+            found[name] = _column(rows, older, header, header.columns[name], sizes[name])
     return found
 
 
@@ -98,7 +105,12 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
             cells = cells_of(line, width)
         fits, numeric = len(cells) == width, [NUMERIC.fullmatch(cell) is not None for cell in cells]
         delimited = header.separator != " " and header.separator in line
-        if all(numeric) or (fits and (numeric[0] or (delimited and any(numeric)))):
+        wordless = bool(rows) and any(numeric) and not re.search(r"[^\W\d]{2}", line)
+        if (
+            all(numeric)
+            or wordless
+            or (fits and (any(numeric) if delimited else numeric[0] and header.separator in " \t"))
+        ):
             if interruption and fitted:
                 _refuse_another_table(interruption, [*rows, Row(index, cells)], header)
             rows.append(Row(index, cells))
@@ -146,7 +158,7 @@ def _refuse_unclear(name: str, header: Header, line: str, units: Sequence[str], 
     refuse_scaled_block([*above, *(row for row in units if "(" not in row and "[" not in row)])
 
 
-def _column(rows: list[Row], header: Header, column: int, size: int) -> Found:
+def _column(rows: list[Row], older: list[Row], header: Header, column: int, size: int) -> Found:
     width = len(header.names)
     for row in rows[-1:] if size == 1 else rows:
         if len(row.cells) != width:
@@ -156,7 +168,7 @@ def _column(rows: list[Row], header: Header, column: int, size: int) -> Found:
         raise InputError(f"Its last row, {quoted(' '.join(last.cells))}, sums up the others. {USE_PATTERNS}")
     if size > 1:
         return Found([row.cells[column] for row in rows], last.line)
-    earlier = [(row.line, row.cells[column]) for row in rows[:-1] if len(row.cells) == width]
+    earlier = [(row.line, row.cells[column]) for row in (*older, *rows[:-1]) if len(row.cells) == width]
     return Found([last.cells[column]], last.line, earlier)
 
 
