@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the cluster tests need. The tests start private daemons of their own,
+# Installs the Debian packages that the tests of clusters and simulators need. The tests start private daemons of their own,
 # so the system's services are neither started nor enabled. Running it again does nothing.
 #
 # Open MPI is a second library to test against. mpi4py prefers the MPICH inside .venv, so it is used only
@@ -13,7 +13,7 @@ done
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
-    echo "Installing ${missing[*]} needs root and apt-get. Without them the SLURM and Open MPI tests are skipped." >&2
+    echo "Installing ${missing[*]} needs root and apt-get. Without them the tests that use them are skipped." >&2
     exit 1
 fi
 

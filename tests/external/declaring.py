@@ -29,9 +29,9 @@ def free_port():
 
 
 @contextmanager
-def serving(*command):
+def serving(*command, port=None):
     """Run `command PORT`, and give its address once it listens."""
-    port = free_port()
+    port = port or free_port()
 
     def listening():
         with socket.socket() as probe:

@@ -86,6 +86,38 @@ def test_failures_keep_stderr_and_a_few_work_directories(folder):
     assert [path.read_text() for path in folder.glob("work/*/hpcmf.stderr")] == ["mesh is tangled\n"] * 5
 
 
+def test_a_value_that_overflows_its_columns_fails_the_sample(folder):
+    problem = declared(folder, 'command = ["echo", "{x:8.3f}"]')
+    assert problem.evaluate("m", [9999.5, 0]) == 9999.5
+    with pytest.raises(ModelError, match="'10000.500', which overflows its 8 columns"):
+        problem.evaluate("m", [10000.5, 0])
+
+
+@pytest.mark.parametrize(
+    ("script", "keys", "message"),
+    [
+        ("echo f = 1; echo mesh inverted >&2", "failure_pattern = 'inver'", "'mesh inverted', which matches"),
+        ("echo inverted", "failure_pattern = 'inver'\noutput_file = 'out'", "which matches"),
+        ("echo f = 1", "success_pattern = '^Normal end'", "nothing that matches"),
+        ("echo 128; echo ERROR: diverged >&2", "", "followed by 'ERROR: diverged'"),
+    ],
+)
+def test_a_run_fails_by_what_it_prints(folder, script, keys, message):
+    with pytest.raises(ModelError, match=message):
+        scripted(folder, script, keys).evaluate("m", [0, 0])
+
+
+def test_a_success_pattern_vouches_for_a_run(folder):
+    script = "echo 2; echo ERROR: no display; echo Normal end >&2"
+    assert scripted(folder, script, "success_pattern = '^Normal end'").evaluate("m", [0, 0]) == 2
+
+
+def test_a_nested_key_in_an_output_file(folder):
+    script = """printf 'wing:\\n  f: %s\\ntail:\\n  f: 9\\n' "$1" >out.yaml"""
+    keys = 'output_file = "out.yaml"\nkeys = { f = "wing.f" }'
+    assert scripted(folder, script, keys).evaluate("m", [0.25, 0]) == 0.25
+
+
 STUBBORN = """trap '' TERM; sleep 100 & echo stuck >&2; echo $$ $! >"$2/new"; mv "$2/new" "$2/pids"; wait"""
 
 
@@ -130,6 +162,8 @@ def test_the_version_follows_the_definition_unless_given(folder):
     assert version('command = "echo {x}"') == version('command = "echo {x}"\ncost = 2')
     assert version('command = "echo {x}"') != version('command = "echo {y}"')
     assert version('command = "echo {x}"') != version('command = "echo {x}"\nenvironment = { N = 2 }')
+    assert version('command = "echo {x}"') != version('command = "echo {x}"\nkeys = { f = "a.f" }')
+    assert version('command = "echo {x}"') == "definition-a4c51e412e"  # as in stored campaigns
     assert version('command = "echo {x}"\nversion = 2') == "2"
 
 
@@ -146,6 +180,13 @@ def test_the_version_follows_the_definition_unless_given(folder):
         ('command = "echo {x}"\npatterns = { f = "f=.*" }', "one group"),
         ('command = "echo {x}"\nconfig = { level = 1 }', "`config` has no effect"),
         ('command = "echo {x}"\ntimeuot = 3', r"models\[1\]: Unknown key 'timeuot'. Did you mean 'timeout'"),
+        ('command = "echo {x:12}"', "needs a last letter"),
+        ('command = "echo {x}"\nkeys = { g = "a.b" }', "Unknown output in `keys`"),
+        ('command = "echo {x}"\nfailure_pattern = "*ERROR"', "not a regular expression"),
+        ('command = "echo {x}"\nfunction = "m.py:f"', "either a `command`"),
+        ('function = "m.py"', "names no function"),
+        ('function = "m.py:f"', "no file .*m.py. `function` is relative"),
+        ('function = "m.py:f"\ntemplate = "deck"', "`template` has no effect on a model with a function"),
         ('url = "localhost:4242"', "needs a scheme"),
     ],
 )

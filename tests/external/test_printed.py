@@ -88,3 +88,192 @@ def test_fields(text):
 def test_doubtful_output_is_never_taken_for_a_value(text, message):
     with pytest.raises(InputError, match=message):
         read_outputs(text, TWO, {})
+
+
+ONE = {"y": 1}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5\n0 errors\nError estimate: 1e-3\nWarning: cannot open display\n0.3s\n",
+        "mesh 10 x 10\n1.5\n",
+        "128\n[1.5]\n",
+        "y = 0.25\ny = 1.5",
+        "y = 1.5 +/- 0.1\nERROR NORM 1e-9\nfailed steps: 0\n**** END ****\ny written to file\n",
+        "ERROR: retrying\ny(100) = 1.5\ny2 = 7\n",
+        "y =\n\n    1.5000\n\n",
+        "y =\n\n   1.0e+02 *\n\n    0.0150\n",
+        "1.5 y\n[ 0.25 ]\n[[ 1 ]]\n",
+        "it y\n1 9\nrestart\n2 1.5\nmean 5.25\nConverged in 2 iterations\n",
+        "x y\n(1/s) [m/s^2]\n1 1.5\n",
+        "%eval_id interface y\n1 NO_ID 1.5\n",
+        "Step 1:\n  y: 9\nStep 2:\n  y: 1.5\n",
+        "Initial:\n  y: 9\nFinal:\n  y: 1.5\n",
+        "Initial state:\n  y = 9\nEnd state:\n  y = 1.5\n",
+        "result:\n  y: 1.5 m\n",
+        '{"start": {"y": 0}, "result": {"y": 1.5}}',
+        '{"y": 9}\n{"y": 1.5}\n{"done": true}\nbye\n',
+        '{"y": 1.5, "z": nan}',
+        '{"y": 9}\ny = 1.5\n',
+        '<?xml version="1.0"?>\n<run><output name="y" value="1.5"/></run>\n',
+        "<log>\ny = 1.5\n</log>",
+    ],
+)
+def test_harmless_surroundings_do_not_stop_a_reading(text):
+    assert read_outputs(text, ONE, {}) == [1.5]
+
+
+def test_fortran_drops_the_letter_of_a_long_exponent():
+    assert read_outputs("lift = 1.5+100\ndrag = -0.1-100\n", TWO, {}) == [1.5e100, -0.1e-100]
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5 lift\n0.002 drag\n", "0.002 drag 1.5 lift\n", "drag =\n0.002\nlift =\n1.5\n"]
+)
+def test_values_before_or_below_their_names(text):
+    assert read_outputs(text, TWO, {}) == [1.5, 0.002]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("128\nERROR: solver diverged\n", "followed by 'ERROR"),
+        ("128\nmatrix is singular\n", "success_pattern"),
+        ("y = 1\nNewton did not converge\n", "success_pattern"),
+        ("128\n0.5abc\n", "cannot be read"),
+        ("128\ny =\n", "missing"),
+        ("128\nfinal y = 2\n", "followed by"),
+        ("y = 1\ny =\n42\n", "missing"),
+        ("y = 1.2345e+02\ny = 1.23", "cut off"),
+        ("y 1.0\ny failed\n", "cannot be read"),
+        ("y = 12.5-100\n", "not a finite number"),
+        ("  it      y\n   1   1.00\n   2*******\n", "does not fit"),
+        ("it y\n1 1\n2 2 converged\n", "cannot be read"),
+        ("it y z\n1 1 2\n2 --\n", "does not fit"),
+        ("it y\n1 1\nit y\n", "no readable row"),
+        ("it y\n1 1\n2 2\nTiming:\n30 31\n", "another table"),
+        ("it y\n1 1\n2 2\nThe timing follows\n300 31\n", "another table"),
+        ("it,y\n1,1\n2,2\ntotal,3\n", "sums up"),
+        ("y y\n1 2\n", "Two columns"),
+        ("step,value\n3,300\n", "does not name"),
+        ("y,3,300\n", "one number or two"),
+        ("1.5\n[ 0.25 ]\n", "gradient"),
+        ("y = 1.5 x 10^3\n", "one number or two"),
+        ("y = 1.5 + 2i\n", "one number or two"),
+        ("y [1e-3 m] = 1.5\n", "scale factor"),
+        ("it y(x1000)\n1 2\n", "scale factor"),
+        ("it y\n- (10^3)\n1 2\n", "scale factor"),
+        ("Values multiplied by 1.0E+03\nit y\n1 2\n", "may scale"),
+        ("scale factor 1.0E+03\n1.5\n", "may scale"),
+        ('{"y": 1.5, "scale": 1000}', "may scale"),
+        ("y [N] = 1500\ny [kN] = 1.5\n", "another"),
+        ("y = 1\n# y = 2\n", "a comment"),
+        ("Solver 1\nwing:\n  y: 1\ntail:\n  y: 2\n", "'tail' and another in 'wing'"),
+        ("[wing]\ny = 1\n[tail]\ny = 2\n", "`keys`"),
+        ('{"wing": {"y": 1}, "tail": {"y": 2}}', "`keys`"),
+        ('[{"name": "wing", "y": 1}, {"name": "tail", "y": 2}]', "`keys`"),
+        ('{"y": {"value": 1}}', "'y.value'"),
+        ('{"y": 1}\n{"y": 2', "cut off"),
+        ('<?xml version="1.0"?>\n<run><y>1</y><y>2', "cut off"),
+    ],
+)
+def test_a_doubt_is_named(text, message):
+    with pytest.raises(InputError, match=message):
+        read_outputs(text, ONE, {})
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [
+        (".json", '{"loads": {"wing": [{"CL": 9}, {"CL": 1.5}], "tail": [{"CL": 7}]}}'),
+        (".yaml", "loads:\n  wing:\n    - CL: 9\n    - {CL: 15e-1}\n  tail:\n    - CL: 7  # too low\n"),
+        (".toml", "[[loads.wing]]\nCL = 9\n[[loads.wing]]\nCL = 1.5\n[[loads.tail]]\nCL = 7\n"),
+        (".xml", '<loads><wing><CL>9</CL><CL>1.5</CL></wing><tail CL="7"/></loads>'),
+    ],
+)
+def test_a_key_names_a_nested_value_in_a_file_or_in_stdout(suffix, text):
+    for known in (suffix, ""):
+        keys = {"lift": "loads.wing.CL", "drag": "tail.CL"}
+        assert read_outputs(text, TWO, {}, keys, suffix=known) == [1.5, 7]
+        if suffix != ".xml":
+            assert read_outputs(text, ONE, {}, {"y": "wing[0].CL"}, suffix=known) == [9]
+        with pytest.raises(InputError, match="no key, column or label is 'fin.CL'"):
+            read_outputs(text, ONE, {}, {"y": "fin.CL"}, suffix=known)
+
+
+def test_a_key_names_a_column_or_a_label():
+    assert read_outputs("it CL\n1 1.5\nC_D = 2\n", TWO, {}, {"lift": "CL", "drag": "C_D"}) == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "step,u\n0,300\n1,310\n2,320\n",
+        "t,u\n0.0,300.0\n1.0,310.0\n2.0,320.0\n",
+        "i;u\n0;300,0\n1;310,0\n2;320,0\n",
+        "u\n300 310 320\n",
+        "u1,u2,u3\n1,2,3\n300,310,320\n",
+        "300 310\n320\n",
+        "   1.0e+02 *\n\n  3.0\n  3.1\n  3.2\n",
+        "u =\n\n   1.0e+02 *\n\n  Columns 1 through 2\n\n  3.0 3.1\n\n  Column 3\n\n  3.2\n",
+    ],
+)
+def test_a_field_by_its_column_or_with_a_common_factor(text):
+    assert read_outputs(text, {"u": 3}, {}) == pytest.approx([300, 310, 320], rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "sizes"),
+    [
+        ("0 0 300\n1 0 310\n2 0 320\n", {"u": 3}),
+        ("x z T\n0 0 300\n1 0 310\n2 0 320\n3 0 330\n", {"u": 3}),
+        ("128\nsolving\n300\n310\n", {"u": 3}),
+        ("1 4\n2 5\n3 6\n", {"u": 3, "v": 3}),
+        ("# columns: drag lift\n0.002 1.5\n", TWO),
+        ("1,5\n0,002\n", TWO),
+    ],
+)
+def test_numbers_are_not_poured_together(text, sizes):
+    with pytest.raises(InputError, match="name the columns"):
+        read_outputs(text, sizes, {})
+
+
+def matched(pattern, text):
+    return read_outputs(text, ONE, {"y": re.compile(pattern, re.MULTILINE)})
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text"),
+    [
+        (r"y = ([\d.]+)", "y = 1.5eV\nz = ****\n*** END ***\n"),
+        (r"y = (\S+) m$", "y = 1.5 m\ny = 150 cm\n"),
+        (r"Total:\s*(\S+)", "Total:\n 1.5\n"),
+        (r"^.{8}(.{8})", "1234.5671.500000\n"),
+        (r"^27 \S+ (\S+)", "27 1.0 1.5\n28 1.0 2.5\n29 *** 3\n"),
+        (r"([\d.]+)$", "3,1.5\n"),
+    ],
+)
+def test_a_pattern_may_pass_over_other_numbers(pattern, text):
+    assert matched(pattern, text) == [1.5]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text", "message"),
+    [
+        (r"y = ([-+.\deE]+)", "y = 1.5D-03\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1,234.5\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1.5+100\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1.#INF\n", "only part"),
+        (r"y.*(\d+\.\d+)", "y = 123.5\n", "only part"),
+        (r"y.*?([\d.]+)", "y = -1.5\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1\ny = -2\n", "too narrow"),
+        (r"y = ([\d.]+)", "step 1 y = 1\nFinal y = ****\n", "later value"),
+        (r"y =\s*(\S+)", "y = 1\ny =\n42\n", "lacks its value"),
+        (r"Forces\n +1 +([\d.]+)", "Forces\n 1 1.0\nForces\n 1 ****\n", "later value"),
+        (r"Forces\n +1 +([\d.]+)", "Forces\n 1 1.0\nForces\n", "ends soon after"),
+    ],
+)
+def test_a_pattern_takes_no_part_of_a_number_and_no_stale_one(pattern, text, message):
+    with pytest.raises(InputError, match=message):
+        matched(pattern, text)

@@ -1,10 +1,18 @@
 """Models served by the umbridge package's own server."""
 
+import json
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 from external.declaring import declared, free_port, serving
+from scipy import stats
 
+import hpcmf
 from hpcmf.errors import ModelError
 
 pytest.importorskip("umbridge", reason="the umbridge extra is not installed")
@@ -64,3 +72,83 @@ def test_failures_name_the_cause(tmp_path, url, keys, message):
 def test_a_server_that_is_down(tmp_path, url):
     with pytest.raises(ModelError, match="does not answer"):
         evaluate(tmp_path, f"http://127.0.0.1:{free_port()}", "wait = 0.3")
+
+
+def test_a_server_that_restarts_is_waited_for(tmp_path, url):
+    port = free_port()
+    problem = declared(tmp_path, f'url = "http://127.0.0.1:{port}"\nremote_name = "other"', '["f", "g"]')
+    with serving(sys.executable, "-c", SERVER, port=port):
+        assert problem.evaluate("m", [3, 2])[0] == 1.5
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(problem.evaluate, "m", [5, 2])
+        with serving(sys.executable, "-c", SERVER, port=port):
+            assert waiting.result(60)[0] == 2.5
+
+
+@contextmanager
+def unreliable(status_of):
+    """A server of y = x. `status_of(count, x)` is the status of an evaluation, or None to hang up."""
+
+    class Handler(BaseHTTPRequestHandler):
+        count = 0
+
+        def do_GET(self):
+            self.answer(200, {"protocolVersion": 1.0, "models": ["same"]})
+
+        def do_POST(self):
+            request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            if self.path == "/InputSizes":
+                return self.answer(200, {"inputSizes": [1]})
+            Handler.count += 1
+            if status := status_of(Handler.count, request["input"][0][0]):
+                self.answer(status, {"output": request["input"]} if status == 200 else "busy")
+
+        def answer(self, status, body):
+            self.send_response_only(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(body).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def campaign(address, directory=None, **keys):
+    problem = hpcmf.Problem({"x": stats.uniform()}, ["y"], [hpcmf.umbridge("same", address, 1, **keys)])
+    return hpcmf.run(problem, directory, budget=30, on_failure="drop", retries=0, progress=False)
+
+
+def test_a_busy_server_costs_no_sample_and_is_asked_ever_more_rarely(url):
+    times = []
+
+    def busy_for_a_while(count, x):
+        times.append(time.monotonic())
+        return 503 if 10 <= count < 14 else 200
+
+    with unreliable(busy_for_a_while) as busy, unreliable(lambda *_: 200) as steady:
+        result = campaign(busy)
+        assert result.failed == 0 and result.mean == campaign(steady).mean
+    assert times[13] - times[12] >= 0.8
+
+
+def test_a_server_that_stays_away_stops_the_campaign_and_drops_nothing(tmp_path, url):
+    stopped = pytest.raises(ModelError, match="does not answer, after 0.5 s")
+    with unreliable(lambda count, x: 200 if count < 25 else 503) as address, stopped:
+        campaign(address, tmp_path, wait=0.5)
+    with unreliable(lambda *_: 200) as address:
+        resumed = campaign(address, tmp_path)
+        assert resumed.failed == 0 and resumed.mean == campaign(address).mean
+
+
+def test_a_sample_that_breaks_the_connection_is_a_failed_sample(url):
+    fatal = set()
+
+    def hang_up(count, x):
+        fatal.update([x] if count == 5 else [])
+        return None if x in fatal else 200
+
+    with unreliable(hang_up) as address:
+        assert campaign(address).failed == 1

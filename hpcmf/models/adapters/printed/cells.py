@@ -13,7 +13,7 @@ NO_VALUE = (
     r"|indeterminate|(?:over|under)flow|\?+|##+|#N/A|#[\w/]+[!?])"
 )
 NUMERIC = re.compile(
-    rf"[+\-\u2212]?(?:[.,]?\d|\*)(?:[\d.,edq+*\xa0\u202f\u2212\0-]|#[a-z]*|nan|inf(?:inity)?)*|{NO_VALUE}",
+    rf"[+\-\u2212]?(?:[.,]?\d|\*)(?:[\d.,edq+*\xa0\u202f\u2212\0-]|#[a-z]*+|nan|inf(?:inity)?)*+|{NO_VALUE}",
     re.IGNORECASE,
 )
 UNIT = r" *(?:\([^()\n]*\)|\[[^][\n]*\])"
@@ -30,7 +30,8 @@ _FACTOR_IN_UNIT = re.compile(
 COMMON_FACTOR = re.compile(r"\s*(\d[\d.]*(?:e[+-]?\d+)?)\s*\*\s*", re.IGNORECASE)
 _FACTOR_IN_WORDS = re.compile(
     r"(?:(?:multipl|divid|scal)\w+(?: \w+){0,2} by|^\W*(?:common )?(?:scale|(?:scal\w+ )?factor|multiplier)"
-    rf"(?: is| of)?|units of|(?<!\d )\btimes|(?<![\w.])(?<!\d )(?<!^)[x×](?! *[=:,;])|^[x×](?= ?1[e0]\D))[^\w.]*{POWER_OF_TEN}",
+    rf"(?: is| of)?|units of|(?<!\d )\btimes)[^\w.]*{POWER_OF_TEN}"
+    rf"|(?<![\w.])(?<!\d )[x×] ?(?:{_EXPONENTIAL}|10{{3,}}(?![\d.]))",
     re.IGNORECASE,
 )
 _CONTINUED = re.compile(

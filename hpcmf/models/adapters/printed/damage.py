@@ -18,7 +18,8 @@ _PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{_NUMBER})(?:[\s,;|]++|$))++", re.IGNO
 _FAILURE = re.compile(
     r"(?-i:\b(?:ERROR|FATAL)\b)|^\W*(?:\w+:? ){0,2}\w*(?:error|exception|fatal)(?= *[:!\]])|^\W*error(?= in )"
     r"|^\W*fail(?:ed|ure)?\W*$|\b(?:solve|solver|run|job|simulation|analysis|step|iteration) failed"
-    r"|\btraceback \(|\bsegmentation fault|\bforrtl: severe|\bSIG(?:SEGV|FPE|ABRT)|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
+    r"|\btraceback \(|\bsegmentation fault"
+    r"|\bforrtl: severe|\bSIG(?:SEGV|FPE|ABRT)|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
     r"|\b(?:not|failed to) converged?\b|\bno convergence|\bconvergence fail",
     re.IGNORECASE,
 )
@@ -68,6 +69,9 @@ def mended_lines(lines: Sequence[str], index: int, span: tuple[int, int]) -> Ite
     adjacent = True
     for at in range(index + 1, last + 1):
         line = lines[at]
+        if model[0].isalpha() and line.lstrip()[:1] != model[0]:
+            adjacent = False
+            continue
         plain = at < last and _PLAIN_ROW.fullmatch(line) and _PLAIN_ROW.fullmatch(lines[at + 1])
         if plain and len(line.split()) == len(model.split()):
             continue  # the inside of a long table needs no closer look

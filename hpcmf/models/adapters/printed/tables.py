@@ -26,6 +26,7 @@ _SUMMARY = re.compile(r"total|sum|mean|av(?:era)?ge?|m(?:in|ax)(?:imum)?|std|sd"
 _LINES_BEFORE_ROWS = 3  # for rules and units
 # After a message, rows go on if their first column advances by no more than so many of its longest steps.
 _LONGEST_JUMP = 10
+_ROWS_COMPARED = 50  # enough to show a table's habits, and a bound on the work
 
 
 class Header(NamedTuple):
@@ -60,7 +61,7 @@ def last_columns(lines: Sequence[str], sizes: Mapping[str, int]) -> dict[str, Fo
             raise InputError(f"Its last table, below {quoted(line)}, has no readable row.")
         stop = place
         # Where each step repeats the header, the rows above it show how numbers are written.
-        recent = filled[max(0, place - 50) : place]
+        recent = filled[max(0, place - _ROWS_COMPARED) : place]
         older = [
             Row(at, _split(lines[at].strip().strip("|"), header.separator))
             for heading, at in pairwise(recent)
@@ -112,7 +113,7 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
             or (fits and (any(numeric) if delimited else numeric[0] and header.separator in " \t"))
         ):
             if interruption and fitted:
-                _refuse_another_table(interruption, [*rows, Row(index, cells)], header)
+                _refuse_another_table(interruption, [*rows[-_ROWS_COMPARED:], Row(index, cells)], header)
             rows.append(Row(index, cells))
             fitted, interruption = fitted or fits, []
         elif not fitted and any(numeric):
@@ -137,7 +138,7 @@ def _refuse_another_table(interruption: list[str], rows: list[Row], header: Head
         if line.endswith(":") or (len(words) == width and not any(map(NUMERIC.fullmatch, words))):
             raise InputError(f"The rows below {quoted(line)} may be another table. {USE_PATTERNS}")
     try:
-        *steps, jump = (b - a for a, b in pairwise(float(row.cells[0]) for row in rows[-20:]))
+        *steps, jump = (b - a for a, b in pairwise(float(row.cells[0]) for row in rows))
     except ValueError:
         return
     counts = 0 not in header.columns.values() and all(step > 0 for step in steps)
