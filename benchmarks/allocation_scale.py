@@ -11,11 +11,11 @@ import numpy as np
 from allocation_hierarchy import hierarchy
 from threadpoolctl import threadpool_limits
 
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
 
 GOALS = {
-    "tolerance 0.001sd": {"tolerance": "0.001sd"},
+    "tolerance 0.001sd": {"tolerance": Tolerance.parse("0.001sd")},
     "budget 10,000": {"budget": 1e4},
     "budget 5": {"budget": 5},
 }
