@@ -1,5 +1,8 @@
 """The best linear unbiased estimator's variance, `e₁ᵀ (Σ n_k R_kᵀ C_k⁻¹ R_k)⁺ e₁`, in stable coordinates.
 
+The matrix is `Ψ(n)` of Croci 2023, (5a), and the variance is their (6) and (19). `R_k` picks the models of
+group `k`, whose covariance is `C_k`.
+
 Stack every group's inverse root, each scaled as if all groups got the same money, and factor the stack as
 `QR`. In the coordinates `R⁻¹` that reference design's information matrix is the identity, so nothing of the
 covariance's conditioning is left. Models are ordered dearest first, which keeps the many samples of cheap
@@ -16,7 +19,8 @@ from hpcmf.allocation.optimize.program import MARGIN, Expansion
 from hpcmf.allocation.specification import Specification, membership
 from hpcmf.arrays import Bools, Floats, Ints
 
-# Keeps the information matrix invertible when some models are not sampled.
+# Keeps Ψ invertible when a model is not sampled (Croci 2023, Theorem 3.1). Just above round-off, and relative
+# to the diagonal, so that it does not act as extra samples.
 RIDGE = 1e-14
 # Below this many operations, padding all groups to one size beats a pass for each size.
 PADDED_WORK = 300_000
@@ -55,6 +59,7 @@ class BlueVariance:
     def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
         """The precision is the least `wᵀ Ψ w` with `targetᵀ w = 1`, so any such direction `w` bounds it.
 
+        That is Cauchy-Schwarz: `(targetᵀ w)² ≤ (targetᵀ Ψ⁻¹ target) (wᵀ Ψ w)`, and `wᵀ Ψ w` is linear in `n`.
         Were `w` always the minimiser, it would swing with the ratios of counts that tend to zero. Carried
         along as an unknown, it settles, and so does the lower bound.
         """

@@ -9,12 +9,12 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
 
-MAX_COST_RATIO = 1e15
-# Added to the diagonal: a correlation known to round-off cannot promise a closer fit than this.
+MAX_COST_RATIO = 1e15  # Beyond it the cheaper cost is lost in the round-off of a sum.
+# Added to the diagonal, about 100 units of round-off: a correlation cannot promise a closer fit than this.
 NUGGET = 2e-14
 # Rounding correlations to two digits stays within this; a misplaced row or sign does not.
 SLIGHT = 0.02
-SINGULAR = 1e-14
+SINGULAR = 1e-14  # Below this eigenvalue the nugget, not the data, decides the fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,10 @@ def varying_part(covariance: Floats) -> Floats:
 
 
 def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
-    """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong."""
+    """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
+
+    If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.
+    """
     covariance = ensemble.covariance
     covariance = np.where(np.isnan(covariance), covariance.mT, covariance)
     correlation, deviations = standardise(covariance)

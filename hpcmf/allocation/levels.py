@@ -1,7 +1,7 @@
 """The levels of MFMC and MLMC: which groups a chain of models samples, and what each level contributes.
 
 With `n_l` samples on level `l`, both have the variance `Σ V_l / n_l`. An MLMC level is one group. An MFMC
-level is one model, and its samples are those of every group up to its own.
+level is one model, and its samples are those of every group up to its own (Croci 2023, Example 2.1).
 """
 
 from abc import abstractmethod
@@ -19,7 +19,8 @@ from hpcmf.allocation.optimize.program import Expansion, Program, settle
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group, Ints
 
-# Branch and bound stops at this gap, or after this many Newton steps.
+# Branch and bound stops at this gap or after this many Newton steps: a tenth of MLBLUE's, as several chains
+# are searched. A gap of 0.01% is far below the error of any estimated covariance.
 FULL_SEARCH = 1e-4, 300
 
 Edges = tuple[Bools, Floats, Floats, Floats]
@@ -104,6 +105,10 @@ class LevelVariance:
         return np.maximum(1 / (self.base + counts @ self.fed) @ self.levels.T, 1e-100)
 
     def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
+        """With the precision `p` and each level's share `a_l` of the variance, `∂p/∂n_l = p a_l / n_l`.
+
+        The Hessian is `-2p` times the covariance, under those shares, of the rates `∂ log n_l / ∂counts`.
+        """
         sizes = self.base + counts @ self.fed
         terms = self.levels / sizes
         precisions = 1 / np.maximum(terms.sum(axis=1), 1e-100)
@@ -127,8 +132,9 @@ def level_sizes(
 ) -> tuple[Floats, float]:
     """The sizes that spend `budget`, or without one reach a variance of 1, and their factor on `√(V / c)`.
 
-    Levels that fall short of `least` are fixed there and the rest solved again, as in Algorithm 2 of Gruber,
-    Gunzburger, Ju and Wang (2022).
+    A Lagrange multiplier gives `n_l ∝ √(V_l / c_l)`; for MFMC that is Peherstorfer 2016, (3.14) and (3.15).
+    Levels that fall short of `least` are fixed there and the rest solved again (Gruber 2022, Lemma 3.2 and
+    Algorithm 2).
     """
     ratios = np.sqrt(variances / costs)
     free = ratios > 0

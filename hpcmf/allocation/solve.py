@@ -19,9 +19,9 @@ from hpcmf.arrays import Floats, Group
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.limits import MAX_SAMPLES
 
-# This many times the cost of reaching every cap counts as no limit on cost.
+# This many times the cost of reaching every cap counts as no limit, to the three digits of a refusal.
 AMPLE = 1e5
-MAX_POINTS = 200
+MAX_POINTS = 200  # Each is a full solve, and no plot shows more.
 
 
 def solve(ensemble: Ensemble, request: Request) -> Allocation:
@@ -106,7 +106,10 @@ def compare_methods(ensemble: Ensemble, request: Request) -> dict[str, Allocatio
 
 
 def pareto_front(ensemble: Ensemble, request: Request, points: int) -> list[Allocation]:
-    """The best allocations at up to `points` costs in geometric steps, from the least up to the request's."""
+    """The best allocations at up to `points` costs in geometric steps, from the least up to the request's.
+
+    This is the front of Croci 2023, (24), traced by the budget in place of their multiplier τ.
+    """
     if whole(points, "The number of points on the front", least=2) > MAX_POINTS:
         raise InputError(f"The front can have up to {MAX_POINTS} points, not {points}.")
     last = solve(ensemble, request)
@@ -137,7 +140,10 @@ def estimator_weights(
 
 
 def estimator_variance(counts: Floats, covariance: Floats, weights: Floats) -> Floats:
-    """`Σ βᵀ C β / n` per output. Unknown covariances meet only zero weights, or cancel as in MFMC."""
+    """`Σ_k β_kᵀ C β_k / n_k` per output, since the groups' means are independent.
+
+    Unknown covariances meet only zero weights, or cancel as in MFMC (Peherstorfer 2016, Lemma 3.3).
+    """
     known = np.nan_to_num(covariance)
     return np.maximum(((weights @ known) * weights).sum(axis=-1) @ (1 / counts), 0)
 

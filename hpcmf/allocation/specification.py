@@ -15,7 +15,7 @@ from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_GROUPS, MAX_SAMPLES
 
 Chain = tuple[int, ...]
-_POWERS = {"sum": 1.0, "norm": 2.0}
+_POWERS = {"sum": 1.0, "norm": 2.0}  # Croci 2023, Remark 4.1
 # An output this much less demanding than another is met by the single high-fidelity sample of any plan.
 _NEGLIGIBLE = 1e-30
 
@@ -60,7 +60,7 @@ class Specification:
 
     @property
     def accuracy(self) -> float:
-        """How closely to solve for real counts."""
+        """How closely to solve for real counts: to half a quick search's gap, or well within a full one's."""
         return 1e-2 if self.quick else 1e-7 if self.relaxed else 1e-6
 
     @property

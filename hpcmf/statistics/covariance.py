@@ -4,6 +4,9 @@ The sample covariance of 10 samples of 12 models says that some model is predict
 an optimiser will use that. Here each model is regressed on cheaper ones, which enter one at a time, the most
 useful first. The fits along that path are averaged by their Akaike weights, and each residual variance is
 that of predicting a new sample. Good surrogates keep their tiny residuals, as they would not under shrinkage.
+
+The groups are then pooled, each correcting the covariance of its own models and keeping the other models'
+regression on them. docs/derivations.md derives both steps, and the folds.
 """
 
 from collections.abc import Sequence
@@ -15,16 +18,16 @@ from hpcmf.arrays import Floats, Group
 from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.quantities import Features
 
-# Shares of a variance below this are round-off.
+# Shares of a variance below this, about 50 units of round-off, are noise.
 FLOOR = 1e-14
-# What a regressor must gain in -2 log likelihood. Akaike's 2 is too little when the best of many is picked.
+# What a regressor must gain in -2 log likelihood. Tuned: Akaike's 2 is too little for the best of many.
 PENALTY = 3.0
-# With this many samples per model the plain sample covariance is as good.
+# With this many samples per model the plain sample covariance is as good: (D4) would add about 7% at most.
 PLENTY = 30
 
 
 def cautious_root(scatter: Floats, dof: Floats, costs: Floats) -> Floats:
-    """A square root of the covariance for each of the scatter matrices `[batch, model, model]`."""
+    """A square root of the covariance for each of the scatter matrices `[batch, model, model]`: (D5)."""
     size = scatter.shape[-1]
     squares = np.maximum(scatter.diagonal(axis1=1, axis2=2), 0)
     norms = np.sqrt(np.where(squares > 0, squares, 1))
@@ -39,7 +42,10 @@ def cautious_root(scatter: Floats, dof: Floats, costs: Floats) -> Floats:
 
 
 def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tuple[Floats, Floats]:
-    """Slopes `[batch, model, regressor]` and residual shares of variance, by Gram-Schmidt with pivoting."""
+    """Slopes `[batch, model, regressor]` and residual shares of variance, by Gram-Schmidt with pivoting.
+
+    `predictive` is (D4), and `score` is the small-sample form of Akaike's criterion given below it.
+    """
     batch, size, _ = correlation.shape
     steps = int(max(min(size - 1, dof.min() - 2), 0))
     matrix = np.repeat(np.arange(batch), size)
@@ -78,7 +84,8 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
 
 
 # When new samples show that the old ones missed part of their models' range, the other models' regression
-# on them was an extrapolation. Its residual is widened by this many times the excess leverage.
+# on them was an extrapolation. Its residual is widened by this many times the excess leverage, (D8).
+# Tuned: a linear relation would need under 1, but outside the range seen the relation itself may fail.
 SURPRISE = 5.0
 
 
@@ -94,7 +101,8 @@ def pooled_covariance(
 ) -> Floats:
     """`[fold, feature, model, model]` from each group's scatter in that layout, and `dofs[group, fold]`.
 
-    It is NaN for a pair of models that no sample and no prior ties together.
+    It is NaN for a pair of models that no sample and no prior ties together. Each group applies (D6) to
+    (D8) to a square root of the covariance, which keeps the tiny variances of differences between models.
     """
     size, (folds, features) = len(costs), scatters[0].shape[:2]
     members = np.zeros((len(groups), size), dtype=bool)
@@ -164,9 +172,11 @@ def _root(matrices: Floats) -> Floats:
         return vectors * np.sqrt(np.abs(values) + FLOOR)[:, None, :]
 
 
-# Sample `i` of every group is in fold `i % FOLDS`.
+# Sample `i` of every group's head is in fold `i % FOLDS`. Each fold costs a fit; with ten, a fit has 90% of
+# the samples, so its weights are nearly as good as those in use.
 FOLDS = 10
 # Indicators that agreed on every sample so far may yet disagree: each is credited with this much of a miss.
+# A half is what Jeffreys' prior adds to a count of events.
 UNSEEN_EVENTS = 0.5
 
 
@@ -177,7 +187,10 @@ def fitted_covariance(
     prior: Prior | None,
     folded: bool = False,
 ) -> Floats:
-    """`[fold, feature, model, model]`. Unless `folded` there is one fold, which leaves nothing out."""
+    """`[fold, feature, model, model]`. Unless `folded` there is one fold, which leaves nothing out.
+
+    The scatter without a fold is (D10).
+    """
     scatters, dofs = [], []
     for group, (count, mean, scatter), head in sampled:
         scatter, counts = scatter[None], np.array([count])

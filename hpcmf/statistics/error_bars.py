@@ -3,6 +3,7 @@
 Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
 residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
 the weights from all samples; its bias is small, and removing it by folds costs more in variance.
+docs/derivations.md derives the formulas.
 """
 
 import math
@@ -19,9 +20,11 @@ from hpcmf.statistics.covariance import UNSEEN_EVENTS
 from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.quantities import Feature, Features, Quantity
 
-# A group with fewer samples than this also learns its variance from groups that contain it.
+# A group with fewer samples than this also learns its variance from groups that contain it. With 200, a
+# normal variance is known to `√(2 / n)`, a tenth, and borrowing would gain little.
 SELF_SUFFICIENT = 200
 # Where samples give fewer degrees of freedom than this, a covariance known beforehand makes up the rest.
+# It is the fewest for which Student's distribution has a variance.
 FEWEST_DOF = 3
 
 
@@ -47,7 +50,7 @@ class Spread:
 
 
 def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
-    """One number per row, for `weights[feature, group, model]`."""
+    """`Σ_k β_kᵀ ȳ_k`, (D1): one number per row, for `weights[feature, group, model]`."""
     # The weights of each surrogate sum to zero, so taking off any one of its means changes only round-off.
     origin = np.zeros((len(features.owner), weights.shape[-1]))
     for group, moments, _ in sampled:
@@ -68,6 +71,7 @@ def spreads(
 def _spread(
     k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
 ) -> Spread:
+    """The variance is (D11)."""
     group, count = sampled[k].group, sampled[k].moments.samples
     own = weights[:, :, group]
     typical, per_row = own.mean(axis=0), own[:, features.owner]
@@ -117,7 +121,7 @@ def _quadratic(weights: Floats, matrices: Floats) -> Floats:
     return np.einsum("si,sij,sj->s", weights, matrices, weights)
 
 
-# First-order theory gives 1 for normal samples; skewed ones need a little more.
+# Tuned: (D14) gives 1 for normal samples, and skewed ones need a little more.
 STOPPING_BIAS = 1.5
 
 
@@ -149,6 +153,7 @@ def after_stopping(estimate: Estimate) -> Estimate:
 
 
 def value_of(quantity: Quantity, means: Floats, features: Features) -> float | Floats:
+    """A variance is `E[(y - c)²] - (E[y] - c)²`, with `c` the centre of its feature."""
     s = features.index(quantity.feature)
     if s >= features.scalars:
         return means[features.rows(s)]
@@ -164,6 +169,7 @@ def slope_of(quantity: Quantity, value: float | Floats) -> float:
 
 
 def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], features: Features) -> Estimate:
+    """The standard error is (D12), and for a variance or a standard deviation the delta method below it."""
     s = features.index(quantity.feature)
     value = value_of(quantity, means, features)
     slope = slope_of(quantity, value)
@@ -197,12 +203,13 @@ def _offset(quantity: Quantity, means: Floats, features: Features) -> float:
 
 
 def _kurtosis(squares: Floats) -> float:
+    """`n Σ r⁴ / (Σ r²)²`, or the normal distribution's if nothing varies."""
     total = squares.sum()
     return float(len(squares) * ((squares / total) ** 2).sum()) if total > 0 else 3.0
 
 
 def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats) -> float:
-    """Satterthwaite's formula, with fewer degrees of freedom for a group whose tails are heavy."""
+    """Satterthwaite's (1946) formula (D13), with fewer degrees of freedom for a group with heavy tails."""
     if (large := (seen >= SELF_SUFFICIENT) & (shares > 0)).any():
         # Few samples tend to miss a tail, and then seem to have none. Large groups show what to expect.
         usual = np.exp(np.average(np.log(kurtoses[large]), weights=shares[large]))
@@ -231,14 +238,15 @@ def student_factor(level: float, dof: Any) -> Any:
     return stdtrit(dof, (1 + level) / 2)
 
 
-# A group is only worth a warning if it makes this share of the variance.
+# A group is only worth a warning if it makes this share: twice its variance then adds 12% to the error.
 MATERIAL = 0.25
-# One sample cannot check a variance taken on trust, so such a group is worth a warning sooner.
+# One sample cannot check a variance taken on trust, so such a group is worth a warning sooner: at the
+# share where a variance 13 times too small does the same harm.
 UNCHECKED = 0.02
-FEWEST_SAMPLES = 8
-# A variance is in doubt when it rests on the equal of fewer samples than this, `n / kurtosis`.
+FEWEST_SAMPLES = 8  # With fewer, even a normal variance is uncertain by over half.
+# `n / kurtosis` is how many samples a variance in effect rests on. With 5 it is uncertain by about 45%.
 FEWEST_EFFECTIVE = 5
-HEAVY_KURTOSIS = 9
+HEAVY_KURTOSIS = 9  # The exponential distribution's.
 
 
 def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]) -> list[str]:

@@ -31,6 +31,7 @@ def moments_of(samples: Floats, features: Features) -> Moments:
 
 
 def merged(first: Moments | None, second: Moments, features: Features) -> Moments:
+    """`S = S₁ + S₂ + δ δᵀ n₁ n₂ / (n₁ + n₂)`, where `δ` is the difference of the means."""
     if first is None or not first.samples:
         return second
     if not second.samples:
@@ -42,8 +43,11 @@ def merged(first: Moments | None, second: Moments, features: Features) -> Moment
     )
 
 
+# Sums run over fixed blocks, so that round-off does not depend on batches or ranks. A block holds up to 8 MB;
+# one that is still filling keeps its raw values, and one of a few samples would not repay its merge.
 LARGEST_BLOCK, SMALLEST_BLOCK, NUMBERS_PER_BLOCK = 2**14, 2**5, 2**20
 # The first samples of each stream stay at hand, for cross-fitting the weights and judging the tails.
+# By (D9), weights fitted to over 1,000 samples flatter a variance by under a tenth, even with 48 models.
 HEAD = 1000
 
 

@@ -71,7 +71,7 @@ def _threshold(text: str, name: str) -> float:
     raise InputError(f"The threshold in {name!r} is not a number. Write it like 2.5 or -1e-3.")
 
 
-# Fewer shared samples than this say too little of how a surrogate's scale differs.
+# With fewer shared samples a standard deviation is uncertain by over a quarter, too much to rescale by.
 FEWEST_TO_RESCALE = 8
 
 
@@ -136,7 +136,10 @@ class Features:
         return features
 
     def products(self, centred: Floats) -> Floats:
-        """Sums over samples of the models' inner products: `[..., feature, model, model]`."""
+        """Sums over samples of the models' inner products: `[..., feature, model, model]`.
+
+        For a field this gives the scalar covariance of Croci 2023, (26).
+        """
         scalars = centred[..., : self.scalars, :, :]
         parts = [scalars @ scalars.mT]
         for s in range(self.scalars, len(self.all)):

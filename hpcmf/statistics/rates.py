@@ -2,6 +2,7 @@
 
 With mesh size `h`, the error of the mean falls as `h^α`, the variance between neighbouring levels as `h^β`,
 and cost grows as `h^−γ`. Rates against the number of unknowns are these divided by the dimension.
+These are Assumptions 1, 4 and 2 of Peherstorfer 2018, with `h` for their `s^−ℓ`.
 Levels may come in any order. `values[sample, level]` is one output of every level on shared samples.
 """
 
@@ -15,11 +16,11 @@ from scipy.optimize import minimize_scalar
 from hpcmf.arrays import Floats, Ints
 from hpcmf.errors import InputError
 
-# Coarser levels are seldom in the asymptotic range.
+# Five levels give four differences to fit one order to. Coarser ones are seldom in the asymptotic range.
 FITTED_LEVELS = 5
-# Differences that fall more slowly than this power of `h` are not taken as converging.
+# Differences that fall more slowly than this power of `h` do not converge: halving `h` gains 7%.
 SLOWEST_ORDER = 0.1
-FASTEST_ORDER = 20.0
+FASTEST_ORDER = 20.0  # Only an end for the search: halving `h` would gain six digits.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def level_biases(fidelities: ArrayLike, values: ArrayLike) -> Floats:
     """An estimate of `|E[Q_level − Q]|` per level, with `Q` the limit `h → 0`. It errs on the high side.
 
     It is the level's distance from the finest, plus the finest's own by Richardson extrapolation, which is
-    infinite if the levels do not converge.
+    infinite if the levels do not converge. For an error `∝ h^α` that is `|Q₁ − Q₂| / ((h₂ / h₁)^α − 1)`.
     """
     h, order = sort_levels(fidelities)
     ordered = _coupled(values, order)
@@ -90,7 +91,10 @@ def level_biases(fidelities: ArrayLike, values: ArrayLike) -> Floats:
 
 
 def choose_level(fidelities: ArrayLike, biases: ArrayLike, mean_squared_error: float) -> LevelChoice:
-    """The coarsest level whose squared bias, like that of every finer one, is within half the target."""
+    """The coarsest level whose squared bias, like that of every finer one, is within half the target.
+
+    The mean squared error is the variance plus the squared bias, split as in Peherstorfer 2018, (2) and (3).
+    """
     if not 0 < mean_squared_error < math.inf:
         raise InputError(f"The mean squared error is {mean_squared_error!r}; give a positive number.")
     order = sort_levels(fidelities)[1]

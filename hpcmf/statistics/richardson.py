@@ -1,6 +1,6 @@
 """Covariances of fine models too costly for a pilot, extrapolated from the coarser ones.
 
-This is approach b of Croci, Willcox and Wright (2023, section 5.2.1): differences between levels keep their
+This is approach b of Croci 2023, section 5.2.1, steps 3 and 4: differences between levels keep their
 pattern and shrink as a power of the mesh size. Extrapolating entry by entry, as they do, often gives an
 indefinite matrix. Here the regression of each step between levels on the next coarser ones is carried over
 instead, which is the same when the pattern holds exactly, and always gives a valid covariance.

@@ -1,4 +1,8 @@
-"""ACV-IS: one group shared with the high-fidelity model, and more samples of each surrogate alone."""
+"""ACV-IS: one group shared with the high-fidelity model, and more samples of each surrogate alone.
+
+The estimator of Gorodetsky, Geraci, Eldred and Jakeman (2020) is the BLUE on those groups (Croci 2023, Remark
+3.1), so MLBLUE's solver and weights serve.
+"""
 
 from dataclasses import replace
 
@@ -10,9 +14,9 @@ from hpcmf.allocation.methods.mlblue import Mlblue, blue_program, candidate_grou
 from hpcmf.allocation.specification import Specification, membership
 from hpcmf.arrays import Bools
 
-SHORTLIST = 12
-QUICK_SHORTLIST = 3
-FEW = 10
+# Each shared group tried is a full solve. An optimum seldom uses over a dozen groups, and commonly a few.
+SHORTLIST, QUICK_SHORTLIST = 12, 3
+FEW = 10  # Below this many shared samples, one more or less is over a tenth of them.
 
 
 class AcvIs(Mlblue):

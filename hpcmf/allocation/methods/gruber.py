@@ -1,4 +1,8 @@
-"""MFMC for small budgets as Gruber, Gunzburger, Ju and Wang (2022) give it."""
+"""MFMC for small budgets as Gruber 2022, Algorithm 2, gives it.
+
+A count below 1 is fixed at 1 and the rest of the budget is shared again (Theorem 3.3). Counts are then
+rounded down, so they are optimal only up to that rounding (Corollary 3.3.1).
+"""
 
 from dataclasses import replace
 
@@ -47,7 +51,7 @@ class Gruber(Mfmc):
         return Plan(self, samples, value, chain=chain)
 
     def _selected(self, spec: Specification) -> Chain:
-        """The selection of Peherstorfer, Willcox and Gunzburger (2016): least variance for real counts."""
+        """The chain with the least (3.22) of Peherstorfer 2016, which their Algorithm 1 seeks."""
         unlimited = replace(spec, objective=Objective(None, 0))
         graph = level_graph(self, unlimited, self.level_variances(spec.covariance))
         spreads = graph.spreads(np.ones(len(spec.covariance)))

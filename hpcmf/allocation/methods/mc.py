@@ -1,4 +1,7 @@
-"""Plain Monte Carlo: MLMC with the high-fidelity model as its only level."""
+"""Plain Monte Carlo: MLMC with the high-fidelity model as its only level.
+
+The variance is `σ₁² / n` (Peherstorfer 2016, (3.21)).
+"""
 
 from dataclasses import replace
 

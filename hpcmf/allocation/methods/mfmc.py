@@ -1,4 +1,9 @@
-"""Multifidelity Monte Carlo (Peherstorfer, Willcox and Gunzburger 2016)."""
+"""Multifidelity Monte Carlo (Peherstorfer 2016).
+
+The estimator (3.2) is `ȳ₁(n₁) + Σ_l α_l (ȳ_l(n_l) - ȳ_l(n_{l-1}))`, where `ȳ_l(n)` is the mean of model `l`
+on the first `n` samples. With the best `α`, its variance (3.6) is `σ₁² Σ_l (ρ_l² - ρ_{l+1}²) / n_l`. Counts
+are optimised as whole numbers, so a chain need not meet the conditions of Theorem 3.4.
+"""
 
 import numpy as np
 
@@ -18,7 +23,7 @@ class Mfmc(LevelMethod):
         return plan_levels(self, spec, cutoff)
 
     def coefficients(self, covariance: Floats) -> Floats:
-        """`α = ρ σ₁ / σ`; 0 for a model that is constant, absent or of unknown correlation."""
+        """`α = ρ σ₁ / σ`, (3.13); 0 for a model that is constant, absent or of unknown correlation."""
         variances = covariance.diagonal(axis1=-2, axis2=-1)
         alphas = covariance[..., 0, :] / np.where(variances > 0, variances, np.nan)
         alphas[np.isnan(alphas)] = 0
@@ -26,6 +31,7 @@ class Mfmc(LevelMethod):
         return alphas
 
     def level_variances(self, covariance: Floats) -> Floats:
+        """`σ₁² (ρ_i² - ρ_j²)`"""
         padded = np.pad(varying_part(covariance), ((0, 0), (0, 1), (0, 1)))
         explained = np.minimum(self.coefficients(padded) * padded[:, 0], padded[:, 0, :1])
         return explained[:, :-1, None] - explained[:, None, :]

@@ -1,4 +1,8 @@
-"""Multilevel best linear unbiased estimators, MLBLUE (Croci, Willcox and Wright 2023)."""
+"""Multilevel best linear unbiased estimators, MLBLUE (Schaden and Ullmann 2020; Croci 2023).
+
+The estimate is `e₁ᵀ Ψ⁺ Σ_k n_k R_kᵀ C_k⁻¹ ȳ_k`, with `ȳ_k` the means in group `k`: Croci 2023, (4) to (6).
+The counts solve their (20) for a budget and (22) for a tolerance, over every allowed group.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -20,11 +24,12 @@ from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_GROUPS
 
-# Without a stated size, groups are as large as keeps their number within this: any size for 12 models.
+# Without a stated size, groups are as large as keeps their number within this: all groups of 13 models.
 DEFAULT_GROUPS = 2**13
-# The whitened groups hold outputs × models × (sum of group sizes) numbers.
+# The whitened groups hold outputs × models × (sum of group sizes) numbers. This many fill 640 MB.
 MAX_ENTRIES = 8 * 10**7
-# Newton steps for branch and bound per unit of gap left by rounding, and in all.
+# Newton steps for branch and bound per unit of gap left by rounding, and in all. A node takes
+# about ten, so a gap of 0.1% buys about ten nodes, and 3% or more about 300.
 STEPS_PER_GAP = 1e5
 MAX_STEPS = 3000
 _ONLY_CORRELATIONS = (
@@ -89,7 +94,10 @@ class Mlblue(Method):
         return Plan(self, samples, value, bound)
 
     def weights(self, chain: Chain, groups: Sequence[Group], counts: Floats, covariance: Floats) -> Floats:
-        """With `A` the stacked `√n W`, the least-norm solution of `Aᵀ γ = e₁` gives `√n Wᵀ γ`."""
+        """`β_k = n_k R_kᵀ C_k⁻¹ R_k Ψ⁺ e₁`, from (5b) and (6), without forming `Ψ`.
+
+        With `A` the stacked `√n W`, so that `Ψ = AᵀA`, the least-norm `γ` with `Aᵀ γ = e₁` gives `√n Wᵀ γ`.
+        """
         size = covariance.shape[-1]
         members = membership(groups, size) & (counts > 0)[:, None]
         correlation, deviations = standardise(covariance)
@@ -168,7 +176,7 @@ def _affordable(spec: Specification, members: Bools) -> Bools:
 
 
 def blue_program(spec: Specification, members: Bools) -> Program | None:
-    """None if these groups cannot give the high-fidelity sample that every estimate needs."""
+    """None if these groups cannot give the high-fidelity sample that `nᵀh ≥ 1` in (10) asks for."""
     costs, room, objective = members @ spec.costs, spec.allowed.room, spec.objective
     capped = np.isfinite(room) & (room > 0) & members.any(axis=0)
     rows, limits = members[:, capped].T.astype(float), room[capped]

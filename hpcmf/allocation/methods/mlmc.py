@@ -1,4 +1,8 @@
-"""Multilevel Monte Carlo (Giles 2008)."""
+"""Multilevel Monte Carlo, as in Peherstorfer 2018, (4), with the finest level first.
+
+The estimator is `Σ_l mean(y_l - y_{l+1})`, each level on samples of its own and the last `y` being 0. Its
+variance is `Σ_l Var(y_l - y_{l+1}) / n_l`.
+"""
 
 from itertools import pairwise
 
@@ -29,6 +33,7 @@ class Mlmc(LevelMethod):
         return varies
 
     def level_variances(self, covariance: Floats) -> Floats:
+        """`C_ii - 2 C_ij + C_jj`"""
         padded = np.pad(varying_part(covariance), ((0, 0), (0, 1), (0, 1)))
         variances = padded.diagonal(axis1=1, axis2=2)
         return np.maximum(variances[:, :-1, None] - 2 * padded[:, :-1] + variances[:, None, :], 0)

@@ -1,4 +1,8 @@
-"""Real counts over thousands of groups: solve on a few, price the rest, and add those that would pay."""
+"""Real counts over thousands of groups: solve on a few, price the rest, and add those that would pay.
+
+This is column generation. `Ψ` has a row per model, so an optimum needs few of the groups, and a group pays if
+its gain per unit of cost is above that of the groups in use.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,13 +17,12 @@ from hpcmf.limits import MAX_MODELS
 
 # No chain of MFMC or MLMC levels is longer.
 ALL_AT_ONCE = MAX_MODELS
-START = 40
-ADDED = 24
-MAX_ACTIVE = 300
-MAX_ROUNDS = 60
+# Groups at first, and more a round. A step's work is cubic in their number, and optima seen use up to 14.
+START, ADDED = 40, 24
+MAX_ACTIVE, MAX_ROUNDS = 300, 60  # Guards against cycling, well above the 101 and 10 seen.
 # Pricing this many entries of the groups' factors counts as one Newton step of work.
 ENTRIES_PER_STEP = 500_000
-UPDATES = 12
+UPDATES = 12  # The first guess need only rank the groups, and each update passes over all of them.
 # No group's share of the money falls below this, so the information matrix stays invertible.
 LEAST_SHARE = 1e-12
 

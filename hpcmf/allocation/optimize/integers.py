@@ -16,17 +16,18 @@ from hpcmf.allocation.optimize.interior import Relaxed
 from hpcmf.allocation.optimize.program import Program, rescale
 from hpcmf.arrays import Bools, Floats, Ints
 
-# Free counts stay above this, so that rescaling can always move them.
+# Free counts stay above this, so that rescaling can always move them. It still rounds to none.
 SEED = 0.01
-MOST_GROUPS = 200
+MOST_GROUPS = 200  # Pruning takes a solve for each group kept, and optima need far fewer.
+# Growth that may make up a shortfall, from round-off to doubling; densest where rounding's losses lie.
 INFLATIONS = np.array([1e-9, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 1])
-# Counts closer than this to a whole number are taken to be whole, and values this close to be equal.
-WHOLE = 1e-3
-EQUAL = 1e-6
-# Rounding that loses more than this is tried again on more groups.
-COARSE = 0.01
-MOST_ROUNDED = 20
-# A quick search makes do with this gap, or with this many Newton steps.
+# Values this close are equal, as the solver is no more accurate. Near an optimum the value is quadratic in
+# the counts, so those are known only to the square root, and count as whole within it.
+EQUAL, WHOLE = 1e-6, 1e-3
+# Rounding that loses half a quick gap is tried again on this many groups, more than any optimum seen uses.
+COARSE, MOST_ROUNDED = 0.01, 20
+# A quick search makes do with this gap, or with this many Newton steps, about a dozen nodes. Covariances
+# from a pilot are less certain than 2%, and the next round plans again.
 QUICK_SEARCH = 0.02, 120
 
 
@@ -38,6 +39,8 @@ class Effort(NamedTuple):
     negligible: float
 
 
+# Work grows as width × reach × groups. A chain has few groups and no matrix to solve, so it can afford the
+# exhaustive beam; a quick solve and the many nodes of branch and bound get a narrow one.
 QUICK = Effort(4, 1, 5e-4)
 THOROUGH = Effort(16, 1, 1e-7)
 EXHAUSTIVE = Effort(128, 4, 0)
@@ -76,7 +79,7 @@ class Search:
         pending = [(bound, next(tick), self.program, real)]
         closed = np.inf
         while pending and pending[0][0] < self.value * (1 - enough) and (steps > 0 or self.value == np.inf):
-            if steps < -4000:
+            if steps < -4000:  # Still no feasible counts, after more work than a full search may take.
                 break
             bound, _, program, real = heapq.heappop(pending)
             if (row := self._fractional(real)) is None:

@@ -2,6 +2,7 @@
 
 The precision, 1 / risk, is concave in the counts and nearly linear, so Newton's method works on it directly.
 A step solves one system with a row per group, and has none of the semidefinite form's matrix unknowns.
+That form, Croci 2023, (21) and (23), has the same optimum (their Theorem 3.3 and Corollary 3.4).
 """
 
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ import numpy as np
 from hpcmf.allocation.optimize.program import Expansion, Objective, Program
 from hpcmf.arrays import Floats
 
-MAX_STEPS = 80
-TO_BOUNDARY = 0.95
-LEAST_CENTRING = 0.05
+MAX_STEPS = 80  # A guard against stalling: three times the most seen, where 9 is usual.
+# A step goes at most this share of the way to a bound, and aims no lower than this share of `kept × slack`.
+# Both are more careful than is usual for linear programs, since the precision is only nearly linear.
+TO_BOUNDARY, LEAST_CENTRING = 0.95, 0.05
 
 
 class Prices(NamedTuple):
     """Lagrange multipliers on the outputs' precisions and on the rows. Any at all give a lower bound.
 
     With the planes in `local`, they show that all counts within the rows satisfy
-    `weight / risk ≤ offset + (largest gain of any group) × cost`.
+    `weight / risk ≤ offset + (largest gain of any group) × cost`. This is weak duality: weigh each output's
+    plane by its multiplier, and add each row's slack, which is not negative, times its own.
     """
 
     local: Expansion
@@ -156,7 +159,10 @@ def _standard_form(program: Program, counts: Floats, precisions: Floats) -> tupl
 
 
 def _combined(precisions: Floats, power: float) -> tuple[Floats, Floats]:
-    """The reciprocal risks, one per output if the largest counts, and their derivatives by the precisions."""
+    """The reciprocal risks, one per output if the largest counts, and their derivatives by the precisions.
+
+    For the `q`-norm of the variances, `P = (Σ p_s^-q)^(-1/q)` and `∂P/∂p_s = (P / p_s)^(q+1)`.
+    """
     if power == np.inf:
         return precisions, np.eye(len(precisions))
     combined = (precisions**-power).sum(keepdims=True) ** (-1 / power)

@@ -50,7 +50,8 @@ class Variance(Protocol):
 class Objective:
     """The least risk for `budget`, or without one the least cost at which the risk is at most 1.
 
-    The risk is the `power`-norm of the outputs' scaled variances. `budget` includes `spent`.
+    The risk is the `power`-norm of the outputs' scaled variances. `budget` includes `spent`. With the
+    largest variance as the risk, these are problems (20) and (22) of Croci 2023.
     """
 
     budget: float | None
