@@ -1,135 +1,87 @@
-"""A problem and its settings, checked and resolved into what the planner needs."""
+"""A sequential design as a study: it asks for one run at a time, and is told how each one ended."""
 
-from dataclasses import dataclass
-from enum import IntEnum
-from pathlib import Path
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from hpcmf.arrays import Floats
-from hpcmf.errors import InputError, unknown_name
-from hpcmf.models.problem import Problem
-from hpcmf.sequential import initial
-from hpcmf.sequential.costs import Costs
-from hpcmf.sequential.earlier import earlier_runs
-from hpcmf.sequential.frame import Frame
-from hpcmf.sequential.ladder import Level, continuous_levels, levels_of
-from hpcmf.sequential.measures import weighted_points
-from hpcmf.sequential.runs import Run
-from hpcmf.sequential.settings import MAX_INPUTS, DesignSettings
-from hpcmf.sequential.space import Measure, Space
+from hpcmf.arrays import Group
+from hpcmf.models.addresses import Purpose, stream_of
+from hpcmf.sequential.domain import Run
+from hpcmf.sequential.mr_sur import RunSelector
+from hpcmf.sequential.result import DesignResult
+from hpcmf.sequential.state import DesignSetup, DesignState, Phase
+from hpcmf.study import Outlook, Saved
+from hpcmf.tasks import Outcome, Shared, Task, Timings
 
-SLACK = 1 + 1e-9  # lets costs that add up to the budget do so despite rounding
+_NEARLY_ALL = 0.9  # of the budget; less left over than a tenth is not worth a note
 
 
-class Draw(IntEnum):
-    """What random numbers are for. Each use has its own generator, so a restart draws the same ones."""
+class DesignStudy:
+    """It keeps `workers` ranks busy and asks for no more, since a run is best chosen as late as possible."""
 
-    MEASURE, INITIAL, FIT, SEARCH = range(4)
+    def __init__(self, setup: DesignSetup, saved: Saved, workers: int) -> None:
+        self.state = DesignState.fresh(setup, saved.notes)
+        if saved.state:
+            old = DesignState.from_json(saved.state, saved.samples)
+            self.state = replace(self.state, phase=old.phase, runs=old.runs, fit=old.fit, history=old.history)
+        self.timings, self.shared = Timings.stored(len(setup.problem.models), saved.samples.table), Shared()
+        self._problem, self._max_runs, self._workers = setup.problem, setup.settings.max_runs, workers
+        self._selector = RunSelector(setup, self.state)
+        self._pending: dict[int, Run] = {}
+        self._stalled = False  # a search has found nothing, and would again until another run finishes
 
+    @property
+    def done(self) -> bool:
+        return self.state.phase is Phase.COMPLETE
 
-def generator(seed: int, draw: Draw, step: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, draw, step])
+    def ask(self, pending: int) -> list[Task]:
+        """One run at most: choosing takes a while, and what finishes meanwhile should inform the next."""
+        if not pending:
+            self._pending.clear()  # a run that was never told of has been lost, and is chosen afresh
+        problem, running = self._problem, list(self._pending.values())
+        busy = sum(problem.models[problem.index(run.model)].ranks for run in running)
+        if self.done or busy >= self._workers or (pending and self._stalled):
+            return []
+        run = self._selector.propose(running)
+        self._stalled = run is None
+        if run is None:
+            if not pending:
+                self._complete()
+            return []
+        self._pending[run.index], models = run, (problem.index(run.model),)
+        return [Task(stream_of(models, Purpose.DESIGN), models, run.index, 1, np.array([run.inputs]))]
 
+    def tell(self, outcome: Outcome) -> None:
+        for batch in outcome.batches:
+            del self._pending[batch.start]
+            self.state.runs.append(self.state.run_of(batch))
+            self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
+            self._stalled = False
 
-@dataclass(frozen=True)
-class Study:
-    settings: DesignSettings
-    budget: float
-    frame: Frame
-    space: Space
-    measure: Measure
-    allowed: Floats  # the fidelities at which runs may be added
-    sizes: list[int]  # of the initial design, per level
-    initial: list[Run]
-    earlier: list[Run]
+    def affordable(self, models: Group, running: Sequence[int]) -> float:
+        """A run is counted against the budget when it is chosen."""
+        return math.inf
 
+    def outlook(self) -> Outlook:
+        result = self.result({"state": "running"})
+        stage = f"{len(result.runs)} runs"
+        if result.probability is not None:
+            stage += f", probability {result.probability:.3g} ± {result.deviation:.2g}"
+        return Outlook(stage, min(max(result.cost / result.budget, len(result.runs) / self._max_runs), 1))
 
-def study_of(
-    problem: Problem, settings: DesignSettings, budget: float, sizes: list[int] | None = None
-) -> Study:
-    """`sizes` are those of a design that has begun, whose default a larger budget must not change."""
-    space = Space(problem.inputs, settings.fixed)
-    frame = _frame(problem, settings, space)
-    if settings.measure is not None:
-        measure = space.given(*weighted_points(frame, settings))
-    elif settings.weights is not None:
-        raise InputError("`weights` needs the points that they belong to, as `measure`.")
-    else:
-        measure = space.distribution(settings.integration_points, generator(settings.seed, Draw.MEASURE))
-    earlier = earlier_runs(frame, settings.initial) if isinstance(settings.initial, Path) else []
-    if isinstance(settings.initial, Path):
-        sizes = [0] * len(frame.levels)
-    elif settings.initial is not None:
-        sizes = initial.given_sizes(frame, settings.initial)
-    elif sizes is None:
-        sizes = initial.default_sizes(frame, budget, settings.max_runs)
-    if (count := sum(sizes) + len(earlier)) > settings.max_runs:
-        raise InputError(f"The initial design has {count} runs. Raise `max_runs` from {settings.max_runs}.")
-    planned = initial.hypercube_runs(frame, space, sizes, generator(settings.seed, Draw.INITIAL))
-    costs = Costs(frame, earlier)
-    if (cost := costs.of(earlier if costs.measured else earlier + planned).sum()) > budget * SLACK:
-        raise InputError(
-            f"The initial design costs {cost:.6g}, and counts towards the budget of {budget:.6g}. "
-            "Raise the budget, or give fewer runs as `initial`."
-        )
-    return Study(settings, budget, frame, space, measure, _allowed(frame, settings), sizes, planned, earlier)
+    def status(self, **why: str) -> dict[str, Any]:
+        return self.result({"state": "complete" if self.done else "running", **why}).to_dict()
 
+    def result(self, status: dict[str, Any], samples: Any = None) -> DesignResult:
+        """The state holds every run, so the store's `samples` are not needed."""
+        return DesignResult(status, self.state, self._selector.emulator)
 
-def _frame(problem: Problem, settings: DesignSettings, space: Space) -> Frame:
-    if not 0 < len(problem.inputs) - (settings.fidelity is not None) <= MAX_INPUTS:
-        raise InputError(f"A design needs a problem with 1 to {MAX_INPUTS} inputs besides its fidelity.")
-    output = _output(problem, settings.output)
-    if settings.fidelity is not None:
-        if settings.fidelity in settings.fixed:
-            raise InputError(
-                f"The design chooses {settings.fidelity!r}. Move it from `fixed` to `reference`."
-            )
-        levels, parametric = continuous_levels(problem, settings, settings.fidelity), True
-    elif settings.cost_exponent is not None:
-        raise InputError("`cost_exponent` needs `fidelity`, the name of the input that sets the accuracy.")
-    else:
-        levels, parametric = levels_of(problem, output)
-    ladder = settings.fidelity is not None or (parametric and len(levels) > 2)
-    process = settings.process or ("additive" if ladder else "autoregressive")
-    reference = problem.model_names[0] if settings.reference is None else settings.reference
-    if isinstance(reference, str):
-        reference = _fidelity_of(reference, levels)
-    elif not (parametric and process == "additive"):
-        raise InputError(
-            'A number as `reference` needs process = "additive" and a different `fidelity` on every model. '
-            "Otherwise give a model's name."
-        )
-    centres, spans = space.extent()
-    names, threshold = list(problem.inputs.names), settings.threshold
-    return Frame(
-        names, output, threshold, centres, spans, levels, parametric, settings.fidelity, reference, process,
-        settings.smoothness,
-    )  # fmt: skip
-
-
-def _output(problem: Problem, name: str | None) -> str:
-    if name is None and len(problem.outputs) > 1:
-        raise InputError(
-            f"A design follows one output. Set `output` to one of: {', '.join(problem.outputs)}."
-        )
-    output = problem.outputs[0] if name is None else name
-    if output not in problem.outputs:
-        raise unknown_name("output", output, problem.outputs)
-    if output in problem.fields:
-        raise InputError(
-            f"A design needs a scalar output, and {output!r} is a field. Add one, such as its peak."
-        )
-    return output
-
-
-def _allowed(frame: Frame, settings: DesignSettings) -> Floats:
-    chosen = [_fidelity_of(name, frame.levels) for name in settings.levels or ()]
-    return np.unique(chosen) if chosen and frame.fidelity_input is None else frame.choices
-
-
-def _fidelity_of(model: str, levels: list[Level]) -> float:
-    for level in levels:
-        if level.model == model:
-            return level.fidelity
-    raise unknown_name("model", model, [level.model for level in levels])
+    def _complete(self) -> None:
+        state = self.state
+        self._selector.assess()
+        state.phase = Phase.COMPLETE
+        if len(state.runs) >= self._max_runs and state.history[-1].cost < _NEARLY_ALL * state.budget:
+            state.notes.append("The design ended at `max_runs`. Raise it to use the rest of the budget.")

@@ -1,0 +1,103 @@
+"""A campaign's settings, checked against its problem before anything is evaluated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hpcmf.allocation.methods import METHODS
+from hpcmf.campaign.priors import fidelities_of
+from hpcmf.config.settings import Settings
+from hpcmf.errors import InputError
+from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
+from hpcmf.models.problem import Problem
+from hpcmf.statistics.quantities import Quantity, quantities_of
+from hpcmf.statistics.rates import sort_levels
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """Models are indices into the problem's.
+
+    Attributes:
+        targets: the quantities that the allocation serves.
+        usable: the models that may be evaluated.
+        extrapolated: those of them that stay out of the pilot.
+    """
+
+    problem: Problem
+    settings: Settings
+    budget: float | None
+    quantities: list[Quantity]
+    targets: list[str]
+    usable: tuple[int, ...]
+    caps: dict[int, int]
+    uncoupled: list[set[int]]
+    extrapolated: tuple[int, ...]
+
+
+def define(problem: Problem, settings: Settings) -> Campaign:
+    quantities = quantities_of(problem.layout, settings.quantity_names())
+    if len(quantities) > MAX_OUTPUTS:
+        raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
+    targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
+    if settings.tolerance and settings.tolerance.outputs:
+        targets = settings.tolerance.outputs
+    budget = None if settings.budget is None else settings.budget.amount_for(problem)
+    if budget is not None and budget > MAX_SAMPLES * (problem.models[0].cost or budget):
+        raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
+    caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
+    uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
+    usable = _usable(problem, settings, caps)
+    if any(model.cost for model in problem.models) and not any(
+        problem.models[model].cost for model in usable
+    ):
+        raise InputError(
+            f"No model in use declares a cost, so measured ones cannot be put in the others' unit. Declare "
+            f"the cost of {problem.model_names[0]!r}."
+        )
+    extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
+    campaign = Campaign(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
+    if extrapolated or settings.mse is not None:
+        _check_hierarchy(campaign)
+    return campaign
+
+
+def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tuple[int, ...]:
+    # One sample of a surrogate tells nothing.
+    usable = {model for model in range(len(problem.models)) if caps.get(model, 2) > bool(model)}
+    grouped = None if settings.groups is None else [name for group in settings.groups for name in group]
+    for names in (settings.models, settings.chain, grouped):
+        if names is not None:
+            usable &= {problem.index(name) for name in names}
+    if 0 not in usable:
+        raise InputError(
+            f"The restrictions rule out the high-fidelity model, {problem.model_names[0]!r}. Allow it, or "
+            "make another model the first."
+        )
+    return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
+
+
+def _check_hierarchy(campaign: Campaign) -> None:
+    problem, settings = campaign.problem, campaign.settings
+    option = "`mse`" if settings.mse is not None else "`extrapolate`"
+    order = sort_levels(fidelities_of(problem, campaign.usable, option))[1]
+    levels = [campaign.usable[position] for position in order]
+    refusals = {
+        "the first model to be the finest": levels[0] != 0,
+        "outputs that are not fields": bool(problem.fields),
+        "every model to give every output": any(
+            set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
+        ),
+        "no `max_samples` but 0": settings.mse is not None and any(campaign.caps.values()),
+        "models that can all be coupled": bool(campaign.uncoupled),
+        "no other `quantities` than the means": len(campaign.quantities) > len(problem.outputs),
+        "a pilot of every level": settings.mse is not None
+        and bool(campaign.extrapolated or settings.pilot.statistics),
+        "to name the finest models and leave three others": bool(campaign.extrapolated)
+        and (
+            set(campaign.extrapolated) != set(levels[: len(campaign.extrapolated)])
+            or len(levels) < len(campaign.extrapolated) + 3
+        ),
+    }
+    for need, refused in refusals.items():
+        if refused:
+            raise InputError(f"{option} needs {need}.")

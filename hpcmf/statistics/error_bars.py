@@ -1,0 +1,276 @@
+"""The estimate and its error, from the samples actually taken and weights fitted to those same samples.
+
+Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
+residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
+the weights from all samples; its bias is small, and removing it by folds costs more in variance.
+docs/derivations.md derives the formulas.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from hpcmf.arrays import Bools, Floats
+from hpcmf.errors import InputError
+from hpcmf.statistics.covariance import UNSEEN_EVENTS
+from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.quantities import Feature, Features, Quantity
+
+# A group with fewer samples than this also learns its variance from groups that contain it. With 200, a
+# normal variance is known to `√(2 / n)`, a tenth, and borrowing would gain little.
+SELF_SUFFICIENT = 200
+# Where samples give fewer degrees of freedom than this, a covariance known beforehand makes up the rest.
+# It is the fewest for which Student's distribution has a variance.
+FEWEST_DOF = 3
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How one group's term of the estimator varies from sample to sample.
+
+    Attributes:
+        residuals: `[row, sample]`, on the first samples of the group and of those that contain it.
+        squares: their squared norms, `[feature, sample]`.
+        variance: per feature, from all samples; NaN if nothing tells.
+        samples: how many the group has.
+        seen: how many the variance rests on.
+        active: per feature, whether the group has any weight.
+    """
+
+    residuals: Floats
+    squares: Floats
+    variance: Floats
+    samples: int
+    seen: int
+    active: Bools
+
+
+def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
+    """`Σ_k β_kᵀ ȳ_k`, (D1): one number per row, for `weights[feature, group, model]`."""
+    # The weights of each surrogate sum to zero, so taking off any one of its means changes only round-off.
+    origin = np.zeros((len(features.owner), weights.shape[-1]))
+    for group, moments, _ in sampled:
+        origin[:, group] = moments.mean
+    total = np.zeros(len(origin))
+    for k, (group, moments, _) in enumerate(sampled):
+        total += (weights[:, k, group][features.owner] * (moments.mean - origin[:, group])).sum(axis=1)
+    return origin[:, 0] + total
+
+
+def spreads(
+    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+) -> list[Spread]:
+    """One per group, for `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
+    return [_spread(k, sampled, weights[:, :, k], features, known) for k in range(len(sampled))]
+
+
+def _spread(
+    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+) -> Spread:
+    """The variance is (D11)."""
+    group, count = sampled[k].group, sampled[k].moments.samples
+    own = weights[:, :, group]
+    typical, per_row = own.mean(axis=0), own[:, features.owner]
+    sources = [sampled[k]]
+    if count < SELF_SUFFICIENT:
+        sources = [restricted(each, group) for each in sampled if set(group) <= set(each.group)]
+    seen = sum(source.moments.samples for source in sources)
+    means = np.array([source.moments.mean for source in sources])
+    centre = means[0] + np.average(
+        means - means[0], axis=0, weights=[each.moments.samples for each in sources]
+    )
+    residuals = np.hstack([_combined(per_row, source.head - centre[..., None]) for source in sources])
+    squares = features.squares(residuals)
+    total = squares.sum(axis=1) + UNSEEN_EVENTS * features.indicators * (typical**2).max(axis=1)
+    for _, moments, head in sources:
+        if moments.samples > head.shape[-1]:
+            beyond = moments.scatter - features.products(head - centre[..., None])
+            beyond += moments.samples * features.products((moments.mean - centre)[..., None])
+            total += np.maximum(_quadratic(typical, beyond), 0)
+    dof = seen - 1
+    if known is not None and dof < FEWEST_DOF:
+        total += (FEWEST_DOF - dof) * _quadratic(typical, np.nan_to_num(known[:, group][:, :, group]))
+        dof = FEWEST_DOF
+    active = own.any(axis=(0, 2))
+    return Spread(
+        residuals, squares, total / dof if dof else np.where(active, np.nan, 0), count, seen, active
+    )
+
+
+def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
+    """The same samples, of some of their models only."""
+    if tuple(group) == sampled.group:
+        return sampled
+    keep = [sampled.group.index(model) for model in group]
+    moments = sampled.moments
+    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
+    return GroupSamples(tuple(group), moments, sampled.head[:, keep])
+
+
+def _combined(weights: Floats, centred: Floats) -> Floats:
+    """Each sample `[row, model, sample]` under its fold's `weights[fold, row, model]`."""
+    folds = np.arange(centred.shape[-1]) % len(weights)
+    return np.einsum("nrm,rmn->rn", weights[folds], centred)
+
+
+def _quadratic(weights: Floats, matrices: Floats) -> Floats:
+    return np.einsum("si,sij,sj->s", weights, matrices, weights)
+
+
+# Tuned: (D14) gives 1 for normal samples, and skewed ones need a little more.
+STOPPING_BIAS = 1.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantity. For a field, `stderr` is the root mean square of the error's norm.
+
+    Attributes:
+        pointwise: the standard error of each entry of a field.
+        shares: each group's share of the variance.
+        kurtoses: of each group's residuals.
+        seen: how many samples each group's variance rests on.
+    """
+
+    value: float | Floats
+    stderr: float
+    dof: float
+    pointwise: Floats | None
+    shares: Floats
+    kurtoses: Floats
+    seen: Floats
+
+
+def after_stopping(estimate: Estimate) -> Estimate:
+    """A run that stops once its noisy standard error is small tends to stop on one that is too small."""
+    factor = 1 + STOPPING_BIAS / estimate.dof
+    pointwise = None if estimate.pointwise is None else estimate.pointwise * factor
+    return replace(estimate, stderr=estimate.stderr * factor, pointwise=pointwise)
+
+
+def value_of(quantity: Quantity, means: Floats, features: Features) -> float | Floats:
+    """A variance is `E[(y - c)²] - (E[y] - c)²`, with `c` the centre of its feature."""
+    s = features.index(quantity.feature)
+    if s >= features.scalars:
+        return means[features.rows(s)]
+    if quantity.kind in ("var", "sd"):
+        variance = max(float(means[s] - _offset(quantity, means, features) ** 2), 0.0)
+        return variance if quantity.kind == "var" else variance**0.5
+    return float(1 - means[s] if quantity.kind == "below" else means[s])
+
+
+def slope_of(quantity: Quantity, value: float | Floats) -> float:
+    """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
+    return 1.0 if quantity.kind != "sd" else 0.5 / float(value) if value else 0.0
+
+
+def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], features: Features) -> Estimate:
+    """The standard error is (D12), and for a variance or a standard deviation the delta method below it."""
+    s = features.index(quantity.feature)
+    value = value_of(quantity, means, features)
+    slope = slope_of(quantity, value)
+    terms = np.array([group.variance[s] / group.samples for group in groups])
+    squares = [group.squares[s] for group in groups]
+    if quantity.kind in ("var", "sd"):
+        # The squares are not centred on the true mean, so the error of the estimated mean enters too.
+        plain, offset = (
+            features.index(Feature("value", quantity.feature.output)),
+            _offset(quantity, means, features),
+        )
+        joint = [(group.residuals[s] - 2 * offset * group.residuals[plain]) ** 2 for group in groups]
+        for k, group in enumerate(groups):
+            if (alone := squares[k].sum()) > 0:
+                terms[k] *= joint[k].sum() / alone
+            else:
+                terms[k] += 4 * offset**2 * group.variance[plain] / group.samples
+        squares = joint
+    seen = np.array([group.seen for group in groups], dtype=float)
+    kurtoses = np.array([_kurtosis(each) for each in squares])
+    total = float(terms.sum())
+    shares = terms / total if total > 0 else np.isnan(terms) * 1.0
+    pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
+    stderr = slope * total**0.5 if slope or not total else total**0.25
+    return Estimate(value, stderr, _effective_dof(shares, kurtoses, seen), pointwise, shares, kurtoses, seen)
+
+
+def _offset(quantity: Quantity, means: Floats, features: Features) -> float:
+    mean = means[features.index(Feature("value", quantity.feature.output))]
+    return float(mean - features.centres[features.index(quantity.feature), features.reference])
+
+
+def _kurtosis(squares: Floats) -> float:
+    """`n Σ r⁴ / (Σ r²)²`, or the normal distribution's if nothing varies."""
+    total = squares.sum()
+    return float(len(squares) * ((squares / total) ** 2).sum()) if total > 0 else 3.0
+
+
+def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats) -> float:
+    """Satterthwaite's (1946) formula (D13), with fewer degrees of freedom for a group with heavy tails."""
+    if (large := (seen >= SELF_SUFFICIENT) & (shares > 0)).any():
+        # Few samples tend to miss a tail, and then seem to have none. Large groups show what to expect.
+        usual = np.exp(np.average(np.log(kurtoses[large]), weights=shares[large]))
+        kurtoses = np.where(large, kurtoses, np.maximum(kurtoses, usual))
+    normal = np.where(seen > 1, seen - 1, FEWEST_DOF)
+    heavy = 2 * seen / np.maximum(kurtoses - 1, 1e-9)
+    uncertainty = (shares**2 / np.maximum(np.minimum(normal, heavy), 1)).sum()
+    return float(1 / uncertainty if uncertainty > 0 else normal.max())
+
+
+def _pointwise(s: int, terms: Floats, groups: Sequence[Spread], features: Features) -> Floats:
+    """Each group's term, spread over the field's entries as its residuals are."""
+    variance = np.zeros(features.rows(s).stop - features.rows(s).start)
+    for term, group in zip(terms, groups, strict=True):
+        if (total := group.squares[s].sum()) > 0:
+            variance += term / total * (group.residuals[features.rows(s)] ** 2).sum(axis=1)
+        elif term:
+            variance += np.nan
+    return np.sqrt(variance)
+
+
+def student_factor(level: float, dof: Any) -> Any:
+    """How many standard errors an interval reaches to either side."""
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level!r}. Give a probability such as 0.95.")
+    return stdtrit(dof, (1 + level) / 2)
+
+
+# A group is only worth a warning if it makes this share: twice its variance then adds 12% to the error.
+MATERIAL = 0.25
+# One sample cannot check a variance taken on trust, so such a group is worth a warning sooner: at the
+# share where a variance 13 times too small does the same harm.
+UNCHECKED = 0.02
+FEWEST_SAMPLES = 8  # With fewer, even a normal variance is uncertain by over half.
+# `n / kurtosis` is how many samples a variance in effect rests on. With 5 it is uncertain by about 45%.
+FEWEST_EFFECTIVE = 5
+HEAVY_KURTOSIS = 9  # The exponential distribution's.
+
+
+def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]) -> list[str]:
+    """`groups` are the groups' names."""
+    name = repr(quantity.name)
+    if math.isnan(estimate.stderr):
+        return [f"{name} has no error bar: a group has only one sample. Raise the budget."]
+    if estimate.stderr == 0:
+        return [
+            f"{name} did not vary on any sample, so its error bar is zero. Rare values may have been missed."
+        ]
+    found = []
+    if quantity.kind in ("above", "below") and min(estimate.value, 1 - estimate.value) < 2 * estimate.stderr:
+        found.append(
+            f"The error bar of {name} is unreliable: too few samples fell on one side of the threshold."
+        )
+    for group, share, kurtosis, seen in zip(
+        groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True
+    ):
+        start = f"The error bar of {name} is unreliable: group {group} makes {share:.0%} of the variance"
+        if seen < FEWEST_SAMPLES and share > (MATERIAL if seen > 1 else UNCHECKED):
+            found.append(
+                f"{start} and has too few samples ({seen:.0f}). Raise the budget or the pilot's size."
+            )
+        elif share > MATERIAL and kurtosis > HEAVY_KURTOSIS and min(seen, 1000) / kurtosis < FEWEST_EFFECTIVE:
+            found.append(f"{start} and has a heavy tail (kurtosis {kurtosis:.0f}). Take more samples.")
+    return found
