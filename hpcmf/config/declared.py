@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, PositiveInt
+from pydantic import BeforeValidator, PositiveInt
 
 from hpcmf.config.declared_model import DeclaredModel
-from hpcmf.config.distributions import distribution_of
 from hpcmf.errors import InputError
 from hpcmf.files.schema import Section, listed
 from hpcmf.limits import MAX_MODELS
+from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Field
 from hpcmf.models.problem import Problem
 
@@ -19,15 +19,11 @@ class DeclaredField(Section):
     size: PositiveInt
 
 
-def _valid_distribution(table: Any) -> Any:
-    distribution_of(table)
-    return table
-
-
 class DeclaredProblem(Section):
-    """The keys `inputs`, `outputs` and `models` of a campaign file."""
+    """The keys `inputs`, `rank_correlation`, `outputs` and `models` of a campaign file."""
 
-    inputs: dict[str, Annotated[Any, AfterValidator(_valid_distribution)]] = {}
+    inputs: dict[str, Any] = {}
+    rank_correlation: Any = None
     outputs: Annotated[list[str | DeclaredField], BeforeValidator(listed)]
     models: Annotated[list[DeclaredModel], BeforeValidator(listed)]
 
@@ -43,4 +39,5 @@ class DeclaredProblem(Section):
                 models.append(model.build(base.absolute(), list(self.inputs), sizes))
             except InputError as error:
                 raise InputError(f"Model {model.name!r}: {error}") from None
-        return Problem({name: distribution_of(table) for name, table in self.inputs.items()}, outputs, models)
+        inputs = Inputs(self.inputs, rank_correlation=self.rank_correlation, base=base)
+        return Problem(inputs, outputs, models)

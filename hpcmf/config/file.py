@@ -18,7 +18,7 @@ from hpcmf.models.problem import Problem
 from hpcmf.slurm.settings import SlurmSettings
 
 GOALS = ("budget", "tolerance", "mse")
-_DECLARED = ("inputs", "outputs", "models")
+_DECLARED = ("inputs", "rank_correlation", "outputs", "models")
 
 
 class _Frame(Section):
@@ -121,6 +121,14 @@ def _refuse_strays(options: Mapping[str, Any], path: object) -> None:
         for key in options[table] if isinstance(options.get(table), Mapping) else ():
             if folded(key) in {*Settings.model_fields, "problem"} - SlurmSettings.model_fields.keys():
                 raise InputError(f"{path}: {key!r} is inside [{table}]. Move it above the first table.")
+    settings = {*Settings.model_fields, *_Frame.model_fields, *_DECLARED, "threshold"}
+    for key, value in options["inputs"].items() if isinstance(options.get("inputs"), Mapping) else ():
+        entries = value if isinstance(value, list) else [value]
+        if folded(key) in settings and not any(isinstance(entry, Mapping) for entry in entries):
+            raise InputError(
+                f"{path}: {key!r} is inside [inputs]. Move it above the first table, or if it is an input "
+                f'write {key} = {{ distribution = "constant", value = ... }}.'
+            )
 
 
 def _relative_to(base: Path, section: SectionType) -> SectionType:

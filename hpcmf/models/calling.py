@@ -1,5 +1,7 @@
 """Calling a user's function and checking what it returns."""
 
+from contextlib import nullcontext
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,11 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 from hpcmf.models.addresses import Addresses
+from hpcmf.models.inputs import with_words
+from hpcmf.models.labels import Columns, Unreadable
 from hpcmf.models.model import Model
+
+_UNWATCHED = nullcontext()
 
 
 class BadReturn(ModelError):
@@ -26,23 +32,31 @@ def call(model: Model, points: Floats, addresses: Addresses, width: int) -> Floa
 
 
 def fill(values: Floats, model: Model, points: Floats, addresses: Addresses) -> tuple[int, Exception | None]:
-    """Write rows of `values` until the model raises. Returns how many were written, and what was raised."""
-    function, width, row = model.function, values.shape[1], 0
-    noise = (addresses,) if model.stochastic else ()
+    """Write rows of `values` until the model raises. Returns how many were written, and what was raised.
+
+    The model must be one of a problem's `models`.
+    """
+    binding, row = model.binding, 0
+    assert binding is not None
+    function, outputs, watch = model.function, binding.outputs, binding.watch
     # Each model gets its own copy, so one that writes into its argument cannot disturb the next.
     points = points.copy(order="K" if model.vectorized else "C")
     try:
-        if model.vectorized:
-            values[:] = _rows(model, function(points, *noise), values.shape)
-            return len(values), None
-        column = values[:, 0]
-        for arguments in zip(points, *noise, strict=True):
-            returned = function(*arguments)
-            if width == 1 and isinstance(returned, float):
-                column[row] = returned
-            else:
-                values[row] = _row(model, returned, width)
-            row += 1
+        given = with_words(points, binding.words) if binding.words else points
+        with watch.watching() if watch is not None and watch.batches_left else _UNWATCHED:
+            if model.vectorized:
+                _fill_at_once(values, model, outputs, given, addresses)
+                return len(values), None
+            column, single = values[:, 0], outputs.width == 1
+            for arguments in zip(given, *((addresses,) if model.stochastic else ()), strict=True):
+                returned = function(*arguments)
+                if single and isinstance(returned, float):
+                    column[row] = returned
+                else:
+                    values[row] = outputs.row(returned)
+                row += 1
+    except Unreadable as error:
+        return row, BadReturn(f"Model {model.name!r} returned {error}")
     except Exception as error:
         return row, error
     except SystemExit as error:
@@ -52,31 +66,21 @@ def fill(values: Floats, model: Model, points: Floats, addresses: Addresses) -> 
 
 
 def not_finite(model: Model) -> ModelError:
-    return ModelError(f"Model {model.name!r} returned NaN or infinity.")
+    return ModelError(f"Model {model.name!r} returned NaN or infinity, or a masked value.")
 
 
-def _rows(model: Model, returned: Any, shape: tuple[int, ...]) -> Floats:
-    values = _numbers(model, returned)
-    if values.shape != shape and not (shape[1] == 1 and values.shape == shape[:1]):
-        raise BadReturn(
-            f"Model {model.name!r} returned shape {values.shape} for {shape[0]} samples; "
-            f"it must return {shape}."
-        )
-    return values.reshape(shape)
-
-
-def _row(model: Model, returned: Any, width: int) -> Floats:
-    values = _numbers(model, returned)
-    if values.size != width or values.ndim > 1:
-        raise BadReturn(f"Model {model.name!r} returned shape {values.shape}; it must return ({width},).")
-    return values
-
-
-def _numbers(model: Model, returned: Any) -> Floats:
-    try:
-        values = np.asarray(returned)
-        if returned is not None and values.dtype.kind in "fiubO":
-            return values.astype(float, copy=False)
-    except (TypeError, ValueError):
-        pass
-    raise BadReturn(f"Model {model.name!r} returned {returned!r:.200}; it must return real numbers.")
+def _fill_at_once(values: Floats, model: Model, outputs: Columns, points: Any, addresses: Addresses) -> None:
+    # In a batch of some sizes, values listed by output would pass for values listed by sample. It is split.
+    count, edges = len(values), [0]
+    while outputs.is_ambiguous(count - edges[-1]):
+        edges.append(edges[-1] + 1)
+    unreadable = None
+    for first, stop in pairwise([*edges, count]):
+        noise = (addresses.part(first, stop),) if model.stochastic else ()
+        returned = model.function(points[first:stop], *noise)
+        try:
+            values[first:stop] = outputs.rows(returned, stop - first)
+        except Unreadable as error:  # every rank of a team must make every call, whatever it returns
+            unreadable = error
+    if unreadable is not None:
+        raise unreadable

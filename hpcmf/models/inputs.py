@@ -1,50 +1,124 @@
-"""The distribution of a problem's inputs."""
+"""The joint distribution of a problem's inputs.
 
-import sys
+A sample is a row of floats: a column for each scalar and for each entry of a vector. A word is held as its
+position in the list of that input's words.
+"""
+
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import InputError, check_names
+from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.models.addresses import Addresses, Use
+from hpcmf.models.correlation import Copula
+from hpcmf.models.labels import Columns, Unreadable
+from hpcmf.models.marginals import LARGEST_WHOLE, Distribution, Marginal, Reader, Value, shared_rows
 
-Transform = Callable[[Floats], Floats]
-Sampler = Callable[[np.random.Generator, int], Floats]
+Transform = Callable[[Floats], Any]
+Sampler = Callable[[np.random.Generator, int], Any]
+Words = Mapping[int, Sequence[Value]]  # by column
 
 # A user's sampler always fills blocks of this size, so a row does not depend on the batch asked for.
 SAMPLER_BLOCK = 256
+# Two blocks of a rare event look alike by chance, up to once in 2,000 times. This many do not.
+_BLOCKS_COMPARED = 6
 
 
 class Inputs:
-    """Independent marginals, optionally passed through a transform; or a user's sampler."""
+    """Marginals, perhaps correlated and passed through a transform; or a user's sampler.
+
+    Attributes:
+        names: of the columns. The entries of a vector `k` are `k[0]`, `k[1]` and so on.
+        places: for each input as it was named, its column, or the slice of a vector's.
+        marginals: the SciPy distributions of the scalar inputs that have one.
+        varying: the columns that are not constants.
+        files: the data files that rows are drawn from.
+    """
 
     def __init__(
         self,
         inputs: Mapping[str, Any] | Sequence[str],
         transform: Transform | None = None,
         sampler: Sampler | None = None,
+        rank_correlation: Any = None,
+        base: Path = Path(),
     ) -> None:
-        self.names = check_names("input", inputs)
-        self.transform, self.sampler = transform, sampler
-        self.marginals: dict[str, Any] = dict(inputs) if isinstance(inputs, Mapping) else {}
-        if sampler is not None and (self.marginals or transform is not None):
-            raise InputError("With a sampler, give `inputs` as a list of names and leave `transform` out.")
-        if sampler is None and self.names and not self.marginals:
+        names = check_names("input", inputs)
+        given = inputs if isinstance(inputs, Mapping) else {}
+        if sampler is not None and (given or transform is not None or rank_correlation is not None):
+            raise InputError(
+                "With a sampler, give `inputs` as a list of names, and leave `transform` and "
+                "`rank_correlation` out."
+            )
+        if sampler is None and names and not given:
             raise InputError("Give `inputs` as {name: SciPy distribution}, or give a `sampler` too.")
-        self._quantiles = [_quantile_function(*item) for item in self.marginals.items()]
-        if sampler is not None or transform is not None:
-            self._require_repeatable()
+        self.transform, self.sampler = transform, sampler
+        self.names = names
+        self.places: dict[str, int | slice] = {name: column for column, name in enumerate(names)}
+        self.marginals: dict[str, Any] = {}
+        self._parts: list[tuple[Marginal, slice]] = []
+        reader = Reader(base)
+        if given:
+            self._lay_out(given, reader)
+        self.files = set(reader.tables)
+        self._sources = [self._parts[k][1] for k in shared_rows([part for part, _ in self._parts])]
+        self._kinds = [part for part, _ in self._parts for _ in range(part.size)]
+        self.words = {column: part.words for column, part in enumerate(self._kinds) if part.words}
+        self.copula = None if rank_correlation is None else self._copula(rank_correlation)
+        if transform is not None and self.words:
+            raise InputError("A `transform` takes numbers only. Leave it out, or give the words as numbers.")
+        if sampler is None and transform is None:
+            self.varying = [column for column, part in enumerate(self._kinds) if not part.constant]
+            self._whole = [part.whole for part in self._kinds]
+            return
+        sizes = {name: len(self._columns_of(name)) for name in self.places}
+        self._returned = Columns(sizes, "The sampler" if transform is None else "The transform")
+        draws = self._repeatable_draws()
+        if sampler is not None:
+            self._require_fresh(draws)
+        self.varying, self._whole = list(range(len(self))), (draws == np.round(draws)).all(axis=0).tolist()
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def values(self, point: Floats) -> dict[str, int | float | str | list[float]]:
-        """One sample's inputs by name, as a program is given them."""
-        return dict(zip(self.names, point.tolist(), strict=True))
+    @property
+    def independent(self) -> bool:
+        """Whether each column is an increasing function of its own uniform number, and of no other."""
+        plain = all(part.ordered or part.constant for part in self._kinds)
+        return plain and self.sampler is None and self.transform is None and self.copula is None
+
+    def values(self, point: Any) -> dict[str, Any]:
+        """One sample's inputs by name, as a program is given them: each an int, float, str or list."""
+        cells = self.cells(np.asarray(point, dtype=float)[None])[0]
+        return {name: cells[place] for name, place in self.places.items()}
+
+    def cells(self, points: Floats) -> list[list[Value]]:
+        """The rows as lists, with words as words and whole-number inputs as `int`."""
+        cells = with_words(points, self.words)
+        for column in np.flatnonzero(self._whole):
+            numbers = points[:, column]
+            exact = (numbers == np.round(numbers)) & (np.abs(numbers) <= LARGEST_WHOLE)
+            cells[exact, column] = numbers[exact].astype(np.int64)
+        return cells.tolist()
+
+    def point(self, given: Any) -> Floats:
+        """The row for one sample's inputs, which are given in order or by name."""
+        sizes = {name: len(self._columns_of(name)) for name in self.places}
+        if self.words and isinstance(given, Mapping) and given.keys() == sizes.keys():
+            given = [cell for name in sizes for cell in np.array(given[name], dtype=object).ravel()]
+        if self.words and np.size(given := np.array(given, dtype=object).ravel()) == len(self):
+            for column, words in self.words.items():
+                if given[column] not in words:
+                    raise unknown_name(f"value of {self.names[column]!r}:", given[column], map(str, words))
+                given[column] = words.index(given[column])
+        try:
+            return np.atleast_1d(Columns(sizes, "`x`").row(given))
+        except Unreadable:
+            raise InputError(f"Give one value for each input {self.names}, not {given!r:.200}.") from None
 
     def draw(self, addresses: Addresses) -> Floats:
         """The inputs of these samples, one row each."""
@@ -52,93 +126,153 @@ class Inputs:
             return self.from_unit(addresses.uniforms(Use.INPUTS, 0, len(self)))
         first, skipped = divmod(addresses.start, SAMPLER_BLOCK)
         blocks = [
-            self._checked("sampler", self.sampler(addresses.generator(Use.SAMPLER, block), SAMPLER_BLOCK))
+            self._checked(self.sampler(addresses.generator(Use.SAMPLER, block), SAMPLER_BLOCK), SAMPLER_BLOCK)
             for block in range(first, (addresses.start + addresses.count - 1) // SAMPLER_BLOCK + 1)
         ]
         return np.concatenate(blocks)[skipped : skipped + addresses.count]
 
     def from_unit(self, unit: Floats) -> Floats:
-        """Map points of the unit cube to inputs, so that uniform points get the inputs' distribution."""
+        """Map points of the unit cube to inputs, so that uniform points get the inputs' distribution.
+
+        The cube has a dimension for each column. Constants ignore theirs, and so do a data file's columns
+        but the first.
+        """
         if self.sampler is not None:
             raise InputError("This needs the inputs' marginals: use `transform` in place of `sampler`.")
+        unit = unit if self.copula is None else self.copula(unit)
         points = np.empty(unit.shape, order="F")
-        for column, quantile in enumerate(self._quantiles):
-            points[:, column] = quantile(unit[:, column])
-        if self.transform is None:
-            return points
-        return self._checked("transform", self.transform(points), len(unit))
+        for (part, columns), source in zip(self._parts, self._sources, strict=True):
+            points[:, columns] = part.quantile(unit[:, source])
+        return points if self.transform is None else self._checked(self.transform(points), len(unit))
 
     @cached_property
     def fingerprint(self) -> dict[str, list[float]]:
-        """A few fixed draws of each input, which change whenever its distribution does."""
-        draws = dict(zip(self.names, self.draw(Addresses(0, 0, 0, 16)).T.tolist(), strict=True))
-        for name, marginal in self.marginals.items():
-            if len(set(draws[name])) < 16 and hasattr(marginal, "cdf"):  # discrete draws may survive a change
-                draws[name] += np.nan_to_num(marginal.cdf(np.array(draws[name][:4]))).tolist()
-        return draws
+        """A few numbers for each column, which change whenever its distribution does."""
+        addresses = Addresses(0, 0, 0, 16)
+        draws, unit = self.draw(addresses), addresses.uniforms(Use.INPUTS, 0, len(self))
+        prints = draws.T.tolist()
+        for (part, columns), source in zip(self._parts, self._sources, strict=True):
+            own = part.fingerprints(unit[:, source], draws[:, columns])
+            if self.transform is None or isinstance(part, Distribution):
+                prints[columns] = own
+            else:
+                prints[columns] = [[*drawn, *more] for drawn, more in zip(prints[columns], own, strict=True)]
+        if self.copula is not None:  # discrete draws may survive a change of it
+            for column, row in zip(self.copula.columns, self.copula.matrix.tolist(), strict=True):
+                prints[column] = [*prints[column], *row]
+        return dict(zip(self.names, prints, strict=True))
 
     def description(self) -> dict[str, Any] | None:
-        """Each input's SciPy family and parameters as JSON, or None if that would not say it all."""
-        described = {}
-        for name, marginal in self.marginals.items():
-            family = getattr(getattr(marginal, "dist", None), "name", "")
-            if type(getattr(sys.modules.get("scipy.stats"), family, None)) is not type(
-                getattr(marginal, "dist", 0)
-            ):
+        """Each input's distribution as JSON, or None if that would not say it all."""
+        if self.sampler is not None or self.transform is not None or self.copula is not None:
+            return None
+        described, parts = {}, {columns.start: part for part, columns in self._parts}
+        for name, place in self.places.items():
+            entries = [parts[column].description() for column in self._columns_of(name) if column in parts]
+            if None in entries:
                 return None
-            if any(np.ndim(value) for value in (*marginal.args, *marginal.kwds.values())):
-                return None
-            keywords = {key: float(value) for key, value in marginal.kwds.items()}
-            described[name] = [family, [float(value) for value in marginal.args], keywords]
-        return described if self.transform is None and self.sampler is None else None
+            described[name] = entries[0] if isinstance(place, int) else {"entries": entries}
+        return described
 
     @classmethod
     def from_description(cls, described: Mapping[str, Any]) -> "Inputs":
         from scipy import stats
 
-        families = {
-            key: each
-            for key, each in vars(stats).items()
-            if isinstance(each, stats.rv_continuous | stats.rv_discrete)
-        }
-        return cls(
-            {
-                name: families[family](*args, **keywords)
-                for name, (family, args, keywords) in described.items()
-            }
-        )
+        kinds = stats.rv_continuous | stats.rv_discrete
+        families = {key: each for key, each in vars(stats).items() if isinstance(each, kinds)}
 
-    def _require_repeatable(self) -> None:
+        def rebuilt(entry: Any) -> Any:
+            if isinstance(entry, Mapping):
+                return [rebuilt(each) for each in entry["entries"]] if "entries" in entry else entry
+            family, arguments, keywords, *size = entry
+            return Distribution(families[family](*arguments, **keywords), *size)
+
+        return cls({name: rebuilt(entry) for name, entry in described.items()})
+
+    def _lay_out(self, given: Mapping[str, Any], reader: Reader) -> None:
+        names: list[str] = []
+        for name, entry in given.items():
+            (parts, is_vector), start = reader.read(name, entry), len(names)
+            stop = start
+            for part in parts:
+                self._parts.append((part, slice(stop, stop := stop + part.size)))
+            names += [f"{name}[{k}]" for k in range(stop - start)] if is_vector else [name]
+            self.places[name] = slice(start, stop) if is_vector else start
+            if not is_vector and isinstance(parts[0], Distribution):
+                self.marginals[name] = parts[0].frozen
+        self.names = check_names("input", names)
+
+    def _columns_of(self, name: str) -> range:
+        place = self.places[name]
+        return range(place, place + 1) if isinstance(place, int) else range(place.start, place.stop)
+
+    def _copula(self, given: Any) -> Copula:
+        columns = {name: range(column, column + 1) for column, name in enumerate(self.names)}
+        copula = Copula(given, columns | {name: self._columns_of(name) for name in self.places}, len(self))
+        for column in copula.columns:
+            if not self._kinds[column].ordered:
+                raise InputError(
+                    f"Input {self.names[column]!r} cannot have a rank correlation: it is a constant, a word, "
+                    "or tied to other inputs already. Leave it out of `rank_correlation`."
+                )
+        return copula
+
+    def _repeatable_draws(self) -> Floats:
         """Otherwise the models of a group would not see the same inputs."""
-        first, again = self.draw(Addresses(0, 0, 0, 8)), self.draw(Addresses(0, 0, 3, 5))
-        if not np.allclose(first[3:], again, rtol=1e-9, atol=1e-9 * np.ptp(first, axis=0), equal_nan=True):
+        first = self.draw(Addresses(0, 0, 0, SAMPLER_BLOCK))
+        again = self.draw(Addresses(0, 0, 3, SAMPLER_BLOCK - 3))
+        spread = np.nan_to_num(np.ptp(first, axis=0), posinf=0)
+        if not np.allclose(first[3:], again, rtol=1e-9, atol=1e-9 * spread, equal_nan=True):
             raise InputError(
                 "The same sample got different inputs when drawn twice. A sampler must use the generator "
                 "that it is given, and a transform must treat each row by itself."
             )
+        return first
 
-    def _checked(self, source: str, points: Any, rows: int = SAMPLER_BLOCK) -> Floats:
-        array = np.asarray(points, dtype=float)
-        if array.shape != (rows, len(self)) and not (len(self) == 1 and array.shape == (rows,)):
-            raise InputError(f"The {source} returned shape {array.shape}; it must be {(rows, len(self))}.")
-        return array.reshape(rows, len(self))
+    def _require_fresh(self, first: Floats) -> None:
+        """Otherwise a campaign would go over the same few samples, and its error bar would still shrink."""
+        repeats, level = (
+            (first != first[0]).any(axis=0) & ~np.isnan(first).all(axis=0),
+            np.ones(len(self), bool),
+        )
+        moves = np.zeros(len(self), bool)
+        for block in range(1, _BLOCKS_COMPARED):
+            draws = self.draw(Addresses(0, 0, block * SAMPLER_BLOCK, SAMPLER_BLOCK))
+            repeats &= np.isclose(draws, first, rtol=0, atol=0, equal_nan=True).all(axis=0)
+            level &= (draws == draws[0]).all(axis=0) & (first == first[0]).all(axis=0)
+            moves |= draws[0] != first[0]
+            if not repeats.any() and not level.any():
+                return
+        for column in np.flatnonzero(repeats):
+            raise InputError(
+                f"The sampler gives the same values of {self.names[column]!r} whatever its generator, so the "
+                f"same {SAMPLER_BLOCK} would be used over and over. Draw with the generator that it is "
+                "given, as in rows[generator.integers(len(rows), size=n)]."
+            )
+        for column in np.flatnonzero(level & moves):
+            raise InputError(
+                f"The sampler gives all its rows one value of {self.names[column]!r}. Draw one for each row, "
+                "as in generator.normal(size=n)."
+            )
+
+    def _checked(self, returned: Any, rows: int) -> Floats:
+        source = self._returned.source
+        try:
+            # Columns side by side would pass for rows, in a batch with as many rows as there are columns.
+            points = self._returned.rows(returned, rows, in_pieces=self.transform is None)
+        except Unreadable as error:
+            raise InputError(f"{source} returned {error}") from None
+        if isinstance(returned, np.ma.MaskedArray) and np.isnan(points).any():
+            raise InputError(f"{source} returned masked values. Leave such rows out, or fill them in.")
+        return points
 
 
-def _quantile_function(name: str, distribution: Any) -> Transform:
-    quantile: Any = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    try:
-        median = np.asarray(quantile(0.5), dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Input {name!r} needs a frozen univariate SciPy distribution such as stats.norm(0, 1). "
-            "For correlated inputs give the problem a `transform` or a `sampler`."
-        ) from None
-    if median.shape != () or not np.isfinite(median):
-        raise InputError(f"The distribution of input {name!r} has invalid parameters; check its scale.")
-    # SciPy's argument checks cost several times the arithmetic, so the commonest families skip them.
-    family = getattr(getattr(distribution, "dist", None), "name", None)
-    if family in ("uniform", "norm"):
-        given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
-        loc, scale = float(given.get("loc", 0)), float(given.get("scale", 1))
-        return (lambda u: u * scale + loc) if family == "uniform" else (lambda u: ndtri(u) * scale + loc)
-    return quantile
+def with_words(points: Floats, words: Words) -> Any:
+    """An array of objects: floats, and in the columns of `words` the word at each position."""
+    cells = points.astype(object)
+    for column, listed in words.items():
+        positions = points[:, column]
+        if (positions != positions.round().clip(0, len(listed) - 1)).any():
+            raise InputError(f"An input is one of {list(listed)!r:.200}, and has no values between them.")
+        cells[:, column] = np.array(listed, dtype=object)[positions.astype(int)]
+    return cells

@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpcmf.errors import InputError, check_names
-from hpcmf.models.inputs import Inputs
+from hpcmf.models.generators import GeneratorWatch
+from hpcmf.models.inputs import Inputs, Words
+from hpcmf.models.labels import Columns
 
 
 class Adapter(ABC):
@@ -17,6 +19,14 @@ class Adapter(ABC):
     @abstractmethod
     def completed(self, model: "Model", inputs: Inputs, sizes: Mapping[str, int]) -> "Model":
         """The model as it runs in a problem with these inputs, and outputs of these sizes."""
+
+
+class Binding(NamedTuple):
+    """What calling a model needs to know of its problem. `words` are put in place of their positions."""
+
+    outputs: Columns
+    words: Words
+    watch: GeneratorWatch | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,7 @@ class Model:
     fidelity: float | None = None
     timeout: float | None = None
     version: str = ""
+    binding: Binding | None = field(default=None, repr=False)  # a problem sets it, on its own copy
 
     def __post_init__(self) -> None:
         check_names("model", [self.name])

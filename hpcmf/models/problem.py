@@ -1,18 +1,18 @@
 """Inputs, outputs and the models that connect them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import call
+from hpcmf.models.generators import GeneratorWatch
 from hpcmf.models.inputs import Inputs, Sampler, Transform
-from hpcmf.models.model import Adapter, Model
+from hpcmf.models.labels import Columns
+from hpcmf.models.model import Adapter, Binding, Model
 from hpcmf.models.outputs import Field, Layout
 from hpcmf.mpi import own_communicator
 
@@ -21,19 +21,22 @@ class Problem:
     """What to estimate: the first model's outputs, under the distribution of the inputs.
 
     Args:
-        inputs: a frozen SciPy distribution per input name; with a `sampler`, the names alone.
+        inputs: by name, a frozen SciPy distribution, a number, or a table as in a campaign file.
+            With a `sampler`, the names alone.
         outputs: names, or a `Field` for an output of many numbers.
         models: the high-fidelity model, then its approximations in any order.
+        rank_correlation: Spearman's, as a matrix over all inputs or `{"inputs": names, "matrix": rows}`.
         transform: maps independent draws of shape `(n, d)` to the inputs that the models see.
         sampler: `sampler(generator, n)` returns inputs of shape `(n, d)`.
     """
 
     def __init__(
         self,
-        inputs: Mapping[str, Any] | Sequence[str],
+        inputs: Mapping[str, Any] | Sequence[str] | Inputs,
         outputs: Sequence[str | Field],
         models: Sequence[Model],
         *,
+        rank_correlation: Any = None,
         transform: Transform | None = None,
         sampler: Sampler | None = None,
     ) -> None:
@@ -41,15 +44,14 @@ class Problem:
             raise InputError('Give `outputs` as a list of at least one name, such as ["drag"].')
         if not isinstance(models, Sequence) or not models or not all(isinstance(m, Model) for m in models):
             raise InputError("Give `models` as a list of hpcmf.Model, the high-fidelity model first.")
-        self.inputs = Inputs(inputs, transform, sampler)
+        if not isinstance(inputs, Inputs):
+            inputs = Inputs(inputs, transform, sampler, rank_correlation)
+        self.inputs = inputs
         names = [output.name if isinstance(output, Field) else output for output in outputs]
         self.outputs = check_names("output", names, MAX_OUTPUTS)
         self.fields = {output.name: output for output in outputs if isinstance(output, Field)}
         sizes = {name: self.fields[name].size if name in self.fields else 1 for name in self.outputs}
-        self.models = tuple(
-            each.function.completed(each, self.inputs, sizes) if isinstance(each.function, Adapter) else each
-            for each in models
-        )
+        self.models = tuple(self._bound(model, sizes) for model in models)
         self.model_names = check_names("model", [model.name for model in models], MAX_MODELS)
         matrices = {name: field.matrix for name, field in self.fields.items()}
         self.layout = Layout(self.outputs, [self._outputs(model) for model in models], matrices)
@@ -60,13 +62,10 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem(inputs={self.inputs.names}, outputs={self.outputs}, models={self.model_names})"
 
-    def evaluate(self, model: str, x: ArrayLike = (), *, seed: int = 0) -> Floats:
-        """One evaluation, of shape `(m,)`. `seed` picks the noise of a stochastic model."""
+    def evaluate(self, model: str, x: Any = (), *, seed: int = 0) -> Floats:
+        """One evaluation, of shape `(m,)`, at inputs in order or by name. `seed` picks a model's noise."""
         index = self.index(model)
-        point = np.atleast_1d(np.asarray(x, dtype=float))
-        if point.shape != (len(self.inputs),):
-            raise InputError(f"Give one value for each input {self.inputs.names}, not shape {point.shape}.")
-        return self.evaluate_batch(index, point[None], Addresses(seed, 0, 0, 1))[0]
+        return self.evaluate_batch(index, self.inputs.point(x)[None], Addresses(seed, 0, 0, 1))[0]
 
     def evaluate_batch(self, model: int, points: Floats, addresses: Addresses) -> Floats:
         """The values of the model with this index, one row per point."""
@@ -82,9 +81,8 @@ class Problem:
 
     def with_models(self, models: Sequence[Model]) -> "Problem":
         """The same problem with more models."""
-        inputs, outputs = self.inputs, [self.fields.get(name, name) for name in self.outputs]
-        options: dict[str, Any] = {"transform": inputs.transform, "sampler": inputs.sampler}
-        return Problem(inputs.marginals or inputs.names, outputs, [*self.models, *models], **options)
+        outputs = [self.fields.get(name, name) for name in self.outputs]
+        return Problem(self.inputs, outputs, [*self.models, *models])
 
     def index(self, model: str) -> int:
         if model not in self.model_names:
@@ -97,6 +95,17 @@ class Problem:
     def width(self, model: int) -> int:
         """How many numbers one evaluation returns."""
         return self.layout.widths[model]
+
+    def _bound(self, model: Model, sizes: Mapping[str, int]) -> Model:
+        # Adapters and fitted surrogates are ours: they take plain numbers, and draw none.
+        ours = isinstance(model.function, Adapter) or hasattr(model.function, "training_points")
+        if isinstance(model.function, Adapter):
+            model = model.function.completed(model, self.inputs, sizes)
+        outputs = Columns(
+            {name: sizes[name] for name in self._outputs(model)}, f"Model {model.name!r}", sizes
+        )
+        watch = None if ours else GeneratorWatch(model.name, model.function)
+        return replace(model, binding=Binding(outputs, {} if ours else self.inputs.words, watch))
 
     def _outputs(self, model: Model) -> tuple[str, ...]:
         names = self.outputs if model.outputs is None else check_names("output", model.outputs)

@@ -172,7 +172,7 @@ def _evaluated(
     outcomes = [outcome for outcome in from_all(comm, together(comm, evaluate)) if outcome]
     for outcome in outcomes:
         if failure := outcome.failure:
-            inputs = dict(zip(problem.inputs.names, failure.inputs, strict=True))
+            inputs = problem.inputs.values(failure.inputs)
             where = f" at {inputs!r:.400}" if inputs else ""
             trial.error = f"Model {problem.model_names[model]!r} failed{where}:\n{failure.traceback}"
         trial.error = trial.error or outcome.error

@@ -1,12 +1,16 @@
 """`hpcmf export`: a row for each evaluation, with its inputs and outputs."""
 
 import csv
+import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import scipy
 
+from hpcmf.arrays import Floats
 from hpcmf.campaign.identity import refuse_changes
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses, purpose_of
@@ -27,28 +31,54 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
     stored = Stored(directory)
     if target.suffix.lower() not in (".csv", *HDF5_SUFFIXES):
         raise InputError(f"Cannot tell the format of {target}. End its name in .csv or .h5.")
-    if target.resolve() == (stored.directory / paths.RESULTS).resolve() or not target.parent.is_dir():
+    own = [(stored.directory / name).resolve() for name in (paths.RESULTS, paths.SEGMENTS, paths.DAMAGED)]
+    if any(map(target.resolve().is_relative_to, own)) or not target.parent.is_dir():
         raise InputError(f"Cannot export to {target}. Choose a new file in a directory that exists.")
     layout, record = Layout.from_dict(stored.record["layout"]), stored.record
     with stored.archive() as archive:
-        chunks = _chunks(archive, _inputs(stored, archive, reference), record["seed"])
+        inputs = _inputs(stored, archive, reference)
+        if inputs is not None and target.resolve() in inputs.files:
+            raise InputError(f"The campaign's inputs are drawn from {target}. Export to another file.")
+        chunks, names = _chunks(archive, inputs, record["seed"]), list(record["inputs"])
         if target.suffix.lower() in HDF5_SUFFIXES:
-            write_hdf5(target, chunks, archive.table, record)
+            for column, words in inputs.words.items() if inputs is not None else ():
+                names[column] += f" (position in {json.dumps(words, ensure_ascii=False)})"
+            write_hdf5(target, chunks, archive.table, {**record, "inputs": names})
         else:
-            _write_csv(target, chunks, layout, list(record["inputs"]), record["models"])
+            _write_csv(target, chunks, layout, inputs, names, record["models"])
         return int(archive.table["count"].sum())
 
 
 def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs | None:
     """Inputs are not stored but drawn again: from the recorded distributions, or else from the problem."""
-    if archive.table["inputs"].all():
+    described = stored.record.get("distributions")
+    if archive.table["inputs"].all() and described is None and reference is None:
         return None
-    if reference is None and (described := stored.record.get("distributions")) is not None:
+    if reference is None and described is not None:
         inputs = Inputs.from_description(described)
     else:
         inputs = problem_of(stored, reference).inputs
+    if inputs.sampler is not None and not archive.table["inputs"].all():
+        _require_same_libraries(stored)
     refuse_changes(stored.record, stored.record | {"inputs": inputs.fingerprint}, stored.directory)
     return inputs
+
+
+def _require_same_libraries(stored: Stored) -> None:
+    """NumPy does not keep its samplers' streams from one version to the next, and neither does SciPy.
+
+    No trial draws can rule a change out: between NumPy 2.0 and 2.5, `binomial(100000, 0.3)` changed in about
+    one block of 700. Distributions are not affected, since only uniform numbers are drawn for them.
+    """
+    record, now = stored.record, {"numpy": np.__version__, "scipy": scipy.__version__}
+    for versions in (record["versions"], *(job.get("versions", {}) for job in record.get("jobs", ()))):
+        then = {name: versions.get(name, version) for name, version in now.items()}
+        if then != now:
+            wanted, found = (" ".join(map("==".join, each.items())) for each in (then, now))
+            raise InputError(
+                f"The sampler drew this campaign's inputs with {wanted}. With {found} it may draw others, "
+                f"which would not belong to the outputs. Export from an environment with: pip install {wanted}"
+            )
 
 
 def _chunks(archive: Archive, inputs: Inputs | None, seed: int) -> Iterator[Chunk]:
@@ -62,7 +92,12 @@ def _chunks(archive: Archive, inputs: Inputs | None, seed: int) -> Iterator[Chun
 
 
 def _write_csv(
-    target: Path, chunks: Iterator[Chunk], layout: Layout, inputs: list[str], models: list[str]
+    target: Path,
+    chunks: Iterator[Chunk],
+    layout: Layout,
+    inputs: Inputs | None,
+    names: list[str],
+    models: list[str],
 ) -> None:
     outputs = [
         f"{name}[{i}]" if name in layout.inner_products else name
@@ -75,9 +110,13 @@ def _write_csv(
         open(descriptor, "w", encoding="utf-8", newline="", closefd=False) as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(
-            ["stream", "index", "purpose", "model", "failed", *map(_as_text, [*inputs, *outputs])]
-        )
+        header = dict.fromkeys(["stream", "index", "purpose", "model", "failed"])
+        for kind, titles in (("input", names), ("output", outputs)):
+            for title in map(_as_text, titles):
+                while title in header:  # a reader that goes by name would take one column for the other
+                    title += f" ({kind})"
+                header[title] = None
+        writer.writerow(header)
         for stream, model, start, points, values in chunks:
             cells = np.full((len(values), len(outputs)), None)
             for name, columns in layout.columns[model].items():
@@ -88,11 +127,21 @@ def _write_csv(
             rows = zip(
                 range(start, start + len(values)),
                 failed.tolist(),
-                points.tolist(),
+                _cells(inputs, points),
                 cells.tolist(),
                 strict=True,
             )
             writer.writerows([stream, index, *label, int(bad), *x, *y] for index, bad, x, y in rows)
+
+
+def _cells(inputs: Inputs | None, points: Floats) -> list[list[Any]]:
+    if inputs is None:
+        return points.tolist()
+    rows = inputs.cells(points)
+    for column in inputs.words:
+        for row in rows:
+            row[column] = _as_text(word) if isinstance(word := row[column], str) else word
+    return rows
 
 
 def _as_text(name: str) -> str:

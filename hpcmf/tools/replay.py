@@ -45,7 +45,7 @@ def replay(
         outcome = Evaluator(problem, Policy(seed, 0), dog, 0, {}).run(
             Task(stream, (wanted,), index, 1, points)
         )
-    inputs = dict(zip(problem.inputs.names, points[0].tolist(), strict=True))
+    inputs = problem.inputs.values(points[0])
     if outcome.failure is not None or outcome.error is not None:
         details = outcome.failure.traceback if outcome.failure is not None else outcome.error
         raise ModelError(f"Model {name!r} fails on sample {stream}:{index}, with inputs {inputs}:\n{details}")

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from hpcmf.config.distributions import distribution_of
 from hpcmf.errors import InputError
+from hpcmf.models.distributions import distribution_of
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ ONE = hpcmf.Model("one", sum)
 @pytest.mark.parametrize(
     "build, message",
     [
-        (lambda: hpcmf.Problem({"x": 3}, ["y"], [ONE]), "frozen univariate SciPy distribution"),
+        (lambda: hpcmf.Problem({"x": None}, ["y"], [ONE]), "frozen univariate SciPy distribution"),
         (lambda: hpcmf.Problem({"x": stats.norm(0, -1)}, ["y"], [ONE]), "invalid parameters"),
         (lambda: hpcmf.Problem(MARGINALS, "y", [ONE]), "as a list"),
         (lambda: hpcmf.Problem(MARGINALS, ["y"], [ONE, ONE]), "Two models are named 'one'"),

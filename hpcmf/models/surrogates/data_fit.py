@@ -44,9 +44,10 @@ class Fitted:
     radius: Floats
     mean: Floats
     deviation: Floats
+    varying: list[int] | slice  # the columns that are not constants
 
     def __call__(self, points: Floats) -> Floats:
-        values = self.predict((points - self.centre) / self.radius)
+        values = self.predict((points[:, self.varying] - self.centre) / self.radius)
         values *= self.deviation
         values += self.mean
         return values
@@ -54,7 +55,7 @@ class Fitted:
     def fingerprint(self, points: Floats) -> Floats:
         """A few numbers that tell one fit from another: its scaled values between training points."""
         between = (0.7 * points[:-1] + 0.3 * points[1:])[:: 1 + len(points) // 8]
-        return self.predict((between - self.centre) / self.radius).sum(axis=1)
+        return self.predict((between[:, self.varying] - self.centre) / self.radius).sum(axis=1)
 
 
 class DataFit:
@@ -75,7 +76,7 @@ class DataFit:
     def training_points(self, problem: Problem, seed: int) -> Floats:
         """Where to run the source model. Every mistake that can be found before those runs is found here."""
         self._columns(problem)
-        table, dimension = self.table, len(problem.inputs)
+        table, dimension = self.table, len(problem.inputs.varying)
         if not dimension:
             raise self._refusal("the problem has no inputs to fit to. Leave it out")
         if table.kind in SPLINE_DEGREES:
@@ -112,12 +113,14 @@ class DataFit:
                 "Interpolation needs every node, and a regression half its runs. Change its `kind` or "
                 "`bounds`, or leave it out, and choose a new directory."
             )
-        points, values = points[good], values[good][:, self._columns(problem)]
+        inputs = problem.inputs
+        varying = inputs.varying if len(inputs.varying) < len(inputs) else slice(None)
+        points, values = points[good][:, varying], values[good][:, self._columns(problem)]
         low, high = points.min(axis=0), points.max(axis=0)
         centre, radius = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
         mean, deviation = values.mean(axis=0), values.std(axis=0)
         x, y = (points - centre) / radius, (values - mean) / np.where(deviation > 0, deviation, 1)
-        return Fitted(self._fit_scaled(x, y), centre, radius, mean, deviation)
+        return Fitted(self._fit_scaled(x, y), centre, radius, mean, deviation, varying)
 
     def _fit_scaled(self, x: Floats, y: Floats) -> Callable[[Floats], Floats]:
         kind = self.table.kind

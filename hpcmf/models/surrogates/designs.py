@@ -1,6 +1,7 @@
 """Where training runs are made."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -27,16 +28,19 @@ def scattered(inputs: Inputs, count: int, seed: int) -> Floats:
 
 
 def tensor_grid(inputs: Inputs, nodes: Sequence[int], bounds: Mapping[str, Sequence[float]]) -> Floats:
-    """Equidistant nodes along each input, the last input varying fastest."""
+    """Equidistant nodes along each input that is not a constant, the last input varying fastest."""
     for name in bounds:
         if name not in inputs.names:
             raise unknown_name("input", name, inputs.names)
     draws = inputs.draw(Addresses(0, _STREAM, 0, 4096))
-    axes = []
-    for column, (name, count) in enumerate(zip(inputs.names, nodes, strict=True)):
+    axes = list(draws[0, :, None])
+    for column, count in zip(inputs.varying, nodes, strict=True):
+        name = inputs.names[column]
+        if column in inputs.words:
+            raise InputError(f'Input {name!r} is a word, which no grid can hold. Use kind = "polynomial".')
         low, high = bounds.get(name) or _range(inputs, name, draws[:, column])
-        axes.append(np.linspace(low, high, count))
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(inputs))
+        axes[column] = np.linspace(low, high, count)
+    return np.array(list(product(*axes)))
 
 
 def _range(inputs: Inputs, name: str, draws: Floats) -> Floats:
@@ -45,7 +49,7 @@ def _range(inputs: Inputs, name: str, draws: Floats) -> Floats:
             f"Input {name!r} is discrete, so grid nodes may be values it never takes. "
             'Give its `bounds`, or use kind = "polynomial".'
         )
-    if inputs.sampler is not None or inputs.transform is not None:
+    if not inputs.independent:
         return np.quantile(draws, [TAIL, 1 - TAIL])
     levels = np.repeat([[0], [1], [TAIL], [1 - TAIL]], len(inputs), axis=1)
     support, bulk = inputs.from_unit(levels)[:, inputs.names.index(name)].reshape(2, 2)
