@@ -33,11 +33,11 @@ class DeclaredProblem(Section):
             raise InputError(f"There are {len(self.models)} [[models]] tables. Give from 1 to {MAX_MODELS}.")
         outputs = [item if isinstance(item, str) else Field(item.name, item.size) for item in self.outputs]
         sizes = dict((item, 1) if isinstance(item, str) else (item.name, item.size) for item in outputs)
+        inputs = Inputs(self.inputs, rank_correlation=self.rank_correlation, base=base)
         models = []
         for model in self.models:
             try:
                 models.append(model.build(base.absolute(), list(self.inputs), sizes))
             except InputError as error:
                 raise InputError(f"Model {model.name!r}: {error}") from None
-        inputs = Inputs(self.inputs, rank_correlation=self.rank_correlation, base=base)
         return Problem(inputs, outputs, models)

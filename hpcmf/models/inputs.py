@@ -15,7 +15,7 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.models.addresses import Addresses, Use
 from hpcmf.models.correlation import Copula
-from hpcmf.models.labels import Columns, Unreadable
+from hpcmf.models.labels import Columns, Unreadable, has_mask
 from hpcmf.models.marginals import LARGEST_WHOLE, Distribution, Marginal, Reader, Value, shared_rows
 
 Transform = Callable[[Floats], Any]
@@ -93,7 +93,8 @@ class Inputs:
 
     def values(self, point: Any) -> dict[str, Any]:
         """One sample's inputs by name, as a program is given them: each an int, float, str or list."""
-        cells = self.cells(np.asarray(point, dtype=float)[None])[0]
+        has_words = any(isinstance(point[column], str) for column in self.words)
+        cells = self.cells((self.point(point) if has_words else np.asarray(point, dtype=float))[None])[0]
         return {name: cells[place] for name, place in self.places.items()}
 
     def cells(self, points: Floats) -> list[list[Value]]:
@@ -262,7 +263,7 @@ class Inputs:
             points = self._returned.rows(returned, rows, in_pieces=self.transform is None)
         except Unreadable as error:
             raise InputError(f"{source} returned {error}") from None
-        if isinstance(returned, np.ma.MaskedArray) and np.isnan(points).any():
+        if has_mask(returned) and np.isnan(points).any():
             raise InputError(f"{source} returned masked values. Leave such rows out, or fill them in.")
         return points
 

@@ -119,6 +119,13 @@ def _unmasked(value: Any) -> Any:
     return value
 
 
+def has_mask(value: Any) -> bool:
+    """Whether it is a masked array, or holds one."""
+    if isinstance(value, list | tuple | Mapping):
+        return any(map(has_mask, value.values() if isinstance(value, Mapping) else value))
+    return hasattr(type(value), "filled")
+
+
 def _labels(value: Any, batch: bool) -> tuple[str, ...]:
     """Empty for plain numbers. In a batch, a Series is labelled by sample and not by name."""
     keys: Any = None

@@ -52,13 +52,13 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
 def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs | None:
     """Inputs are not stored but drawn again: from the recorded distributions, or else from the problem."""
     described = stored.record.get("distributions")
-    if archive.table["inputs"].all() and described is None and reference is None:
-        return None
+    if archive.table["inputs"].all():  # only their words are needed
+        return None if described is None else Inputs.from_description(described)
     if reference is None and described is not None:
         inputs = Inputs.from_description(described)
     else:
         inputs = problem_of(stored, reference).inputs
-    if inputs.sampler is not None and not archive.table["inputs"].all():
+    if inputs.sampler is not None:
         _require_same_libraries(stored)
     refuse_changes(stored.record, stored.record | {"inputs": inputs.fingerprint}, stored.directory)
     return inputs
@@ -77,7 +77,7 @@ def _require_same_libraries(stored: Stored) -> None:
             wanted, found = (" ".join(map("==".join, each.items())) for each in (then, now))
             raise InputError(
                 f"The sampler drew this campaign's inputs with {wanted}. With {found} it may draw others, "
-                f"which would not belong to the outputs. Export from an environment with: pip install {wanted}"
+                f"which do not belong to the outputs. Export from an environment with: pip install {wanted}"
             )
 
 

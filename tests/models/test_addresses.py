@@ -12,6 +12,8 @@ MARGINALS = {"a": stats.norm(1, 2), "b": stats.uniform(-1, 3), "c": stats.gamma(
 KINDS = [
     Inputs(MARGINALS),
     Inputs(MARGINALS, transform=lambda x: np.cumsum(x, axis=1)),
+    Inputs(MARGINALS, rank_correlation=0.3 + 0.7 * np.eye(4)),
+    Inputs({"k": stats.multivariate_normal(np.arange(9), 0.3 + np.eye(9)), "v": stats.gamma([1, 2])}),
     Inputs(["a", "b"], sampler=lambda generator, n: generator.normal(size=(n, 2))),
 ]
 
