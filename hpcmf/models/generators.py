@@ -118,6 +118,9 @@ def _variables(owner: Any) -> Iterator[tuple[str, Any]]:
             yield from (*(owner.__kwdefaults__ or {}).items(), *owner.__globals__.items())
     elif kind is ModuleType:
         yield from () if _is_library(owner.__name__) else tuple(vars(owner).items())
+    elif str(kind.__module__).startswith("scipy.stats."):  # a distribution with a `random_state` of its own
+        holder = vars(owner).get("dist", vars(owner).get("_dist", owner)) if kind.__dictoffset__ else None
+        yield "random_state", getattr(holder, "__dict__", {}).get("_random_state")
     elif not _is_library(kind.__module__):
         yield from tuple(vars(owner).items()) if kind.__dictoffset__ else ()
         yield from (*vars(kind).items(), *_variables(vars(kind).get("__call__")))

@@ -26,6 +26,8 @@ Words = Mapping[int, Sequence[Value]]  # by column
 SAMPLER_BLOCK = 256
 # Two blocks of a rare event look alike by chance, up to once in 2,000 times. This many do not.
 _BLOCKS_COMPARED = 6
+# A rank correlation with the row has a standard deviation of 1/16 by chance, and this is four of them.
+_TREND = 0.25
 
 
 class Inputs:
@@ -76,7 +78,9 @@ class Inputs:
             self._whole = [part.whole for part in self._kinds]
             return
         sizes = {name: len(self._columns_of(name)) for name in self.places}
-        self._returned = Columns(sizes, "The sampler" if transform is None else "The transform")
+        self._returned = Columns(
+            sizes, "The sampler" if transform is None else "The transform", constants=transform is None
+        )
         draws = self._repeatable_draws()
         if sampler is not None:
             self._require_fresh(draws)
@@ -232,19 +236,21 @@ class Inputs:
 
     def _require_fresh(self, first: Floats) -> None:
         """Otherwise a campaign would go over the same few samples, and its error bar would still shrink."""
-        repeats, level = (
-            (first != first[0]).any(axis=0) & ~np.isnan(first).all(axis=0),
-            np.ones(len(self), bool),
-        )
-        moves = np.zeros(len(self), bool)
+        repeats = (first != first[0]).any(axis=0) & ~np.isnan(first).all(axis=0)
+        ordered = np.sort(first, axis=0)
+        # A few values in fixed proportions are a fair design. Many, only shuffled, are a file's first rows.
+        shuffled = (np.diff(ordered, axis=0) > 0).sum(axis=0) > SAMPLER_BLOCK // 2
+        level, moves, trends = (first == first[0]).all(axis=0), np.zeros(len(self), bool), _trends(first)
         for block in range(1, _BLOCKS_COMPARED):
             draws = self.draw(Addresses(0, 0, block * SAMPLER_BLOCK, SAMPLER_BLOCK))
             repeats &= np.isclose(draws, first, rtol=0, atol=0, equal_nan=True).all(axis=0)
-            level &= (draws == draws[0]).all(axis=0) & (first == first[0]).all(axis=0)
+            shuffled &= (np.sort(draws, axis=0) == ordered).all(axis=0)
+            level &= (draws == draws[0]).all(axis=0)
             moves |= draws[0] != first[0]
-            if not repeats.any() and not level.any():
+            trends &= _trends(draws)
+            if not (repeats | shuffled | level | trends).any():
                 return
-        for column in np.flatnonzero(repeats):
+        for column in np.flatnonzero(repeats | shuffled):
             raise InputError(
                 f"The sampler gives the same values of {self.names[column]!r} whatever its generator, so the "
                 f"same {SAMPLER_BLOCK} would be used over and over. Draw with the generator that it is "
@@ -254,6 +260,11 @@ class Inputs:
             raise InputError(
                 f"The sampler gives all its rows one value of {self.names[column]!r}. Draw one for each row, "
                 "as in generator.normal(size=n)."
+            )
+        for column in np.flatnonzero(trends):
+            raise InputError(
+                f"The sampler's values of {self.names[column]!r} rise or fall with the row, so a model that "
+                "runs on the first few would see only some. Draw each row independently of the others."
             )
 
     def _checked(self, returned: Any, rows: int) -> Floats:
@@ -266,6 +277,18 @@ class Inputs:
         if has_mask(returned) and np.isnan(points).any():
             raise InputError(f"{source} returned masked values. Leave such rows out, or fill them in.")
         return points
+
+
+def _trends(draws: Floats) -> Any:
+    """Per column, whether Spearman's correlation with the row's position is beyond chance."""
+    ranks = np.column_stack(
+        [
+            np.searchsorted(ordered, column, "left") + np.searchsorted(ordered, column, "right")
+            for column, ordered in zip(draws.T, np.sort(draws, axis=0).T, strict=True)
+        ]
+    )
+    ranks, rows = ranks - ranks.mean(axis=0), np.arange(len(draws)) - (len(draws) - 1) / 2
+    return np.abs(rows @ ranks) > _TREND * np.linalg.norm(rows) * np.linalg.norm(ranks, axis=0)
 
 
 def with_words(points: Floats, words: Words) -> Any:

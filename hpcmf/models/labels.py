@@ -30,9 +30,13 @@ class Columns:
         sizes: how many numbers each name stands for.
         source: who returns them, for a warning.
         others: names that mean something else in the problem, so that no such label may stand for these.
+        constants: in a batch, one number may stand for all rows.
     """
 
-    def __init__(self, sizes: Mapping[str, int], source: str, others: Iterable[str] = ()) -> None:
+    def __init__(
+        self, sizes: Mapping[str, int], source: str, others: Iterable[str] = (), constants: bool = False
+    ) -> None:
+        self._constants = constants
         self.sizes, self.source, self.width = dict(sizes), source, sum(sizes.values())
         self._sizes, self._others = tuple(sizes.items()), tuple(name for name in others if name not in sizes)
 
@@ -59,6 +63,7 @@ class Columns:
     def _read(self, returned: Any, count: int | None, in_pieces: bool = True) -> Floats:
         if hasattr(type(returned), "to_pandas") and getattr(returned, "ndim", 0) in (1, 2):
             returned = returned.to_pandas()  # an xarray, whose coordinates are its labels
+        returned = self._by_own_names(_flattened(returned, count is not None))
         if labels := _labels(returned, count is not None):
             if (found := _matched(labels, self._sizes)) is not None:
                 return self._joined([_piece(returned, keys) for keys in found], count)
@@ -72,6 +77,19 @@ class Columns:
             if not in_pieces:
                 raise
         return self._joined(list(returned), count)
+
+    def _by_own_names(self, returned: Any) -> Any:
+        """Pieces that each carry one of the names, such as `frame["drag"], frame["lift"]`, as a dict."""
+        if type(returned) not in (list, tuple) or len(returned) != len(self.sizes):
+            return returned
+        named = {}
+        for piece in returned:
+            labels = _labels(piece, False)
+            name = labels[0] if len(labels) == 1 else getattr(piece, "name", None)
+            if not isinstance(name, str):
+                return returned
+            named[name] = _piece(piece, [name]) if len(labels) == 1 else piece
+        return returned if _matched(tuple(named), self._sizes) is None else named
 
     def _shaped(self, values: Floats, count: int | None) -> Floats:
         if count is None:
@@ -90,6 +108,8 @@ class Columns:
                 values[start] = piece
             else:
                 array, shape = numbers(piece), (size,) if count is None else (count, size)
+                if self._constants and array.ndim == 0 and size == 1:
+                    array = np.broadcast_to(array, shape)
                 if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
                     wanted = shape[:-1] if size == 1 else shape
                     raise Unreadable(
@@ -103,7 +123,9 @@ class Columns:
 def numbers(returned: Any) -> Floats:
     try:
         values = np.asarray(_unmasked(returned))
-        if returned is not None and values.dtype.kind in "fiubO":
+        # NumPy would cast a complex number among objects to its real part.
+        hides_complex = values.dtype.kind == "O" and any(map(np.iscomplexobj, values.flat))
+        if returned is not None and values.dtype.kind in "fiubO" and not hides_complex:
             return values.astype(float, copy=False)
     except (TypeError, ValueError):
         pass
@@ -124,6 +146,16 @@ def has_mask(value: Any) -> bool:
     if isinstance(value, list | tuple | Mapping):
         return any(map(has_mask, value.values() if isinstance(value, Mapping) else value))
     return hasattr(type(value), "filled")
+
+
+def _flattened(value: Any, batch: bool) -> Any:
+    """Labels of several levels become words in a row, so that they can speak against the order."""
+    if not hasattr(type(value), "iloc") or (batch and value.ndim == 1):
+        return value
+    labels = value.axes[-1]
+    if labels.nlevels == 1:
+        return value
+    return value.set_axis([" ".join(map(str, label)) for label in labels], axis=value.ndim - 1)
 
 
 def _labels(value: Any, batch: bool) -> tuple[str, ...]:

@@ -41,6 +41,9 @@ TWO = {"lift": 1, "drag": 1}
         '"drag","lift"\n0.002,1.5\n',
         "drag,lift\n0.002,1.5\nDone\n",
         "drag (N), lift (N)\n0.002, 1.5\n",
+        "# Time \tdrag \tlift \tdrag(f)\tdrag(r)\n1\t0.002\t1.5\t9\t9\n",
+        "# Time drag lift lift(f) lift(r)\n1 0.002 1.5 9 9\n",
+        "{'drag': np.float64(0.002), 'lift': 1.5, 'converged': True, 'note': None}\n",
     ],
 )
 def test_layouts_read_alike(text):
@@ -118,10 +121,23 @@ ONE = {"y": 1}
         '{"y": 9}\ny = 1.5\n',
         '<?xml version="1.0"?>\n<run><output name="y" value="1.5"/></run>\n',
         "<log>\ny = 1.5\n</log>",
+        "y = 1.5\n     0  ERROR MESSAGES\nL2 ERROR   H1 ERROR\n",
+        "1.5\nmax error = 1e-3 at node 5\n",
+        "x y\n0 1\n y = 1.5\n",
+        "y = 1.5000\ny is 1.50\ny 3 times written\n",
+        "Step 1: solving\ny = 1.5\nStep 2: writing\n",
+        "time = 0.1\ny = 1.5\ntime = 0.2\n",
+        '{"inputs": {"y": 3}, "outputs": {"y": 1.5}, "error": null, "status": "ok"}',
+        '{"y": 9, "converged": false}\n{"y": 1.5, "converged": true, "error": 3}\n',
     ],
 )
 def test_harmless_surroundings_do_not_stop_a_reading(text):
     assert read_outputs(text, ONE, {}) == [1.5]
+
+
+def test_an_output_may_be_named_like_a_failure():
+    assert read_outputs("0 failure\n", {"failure": 1}, {}) == [0]
+    assert read_outputs('{"error": "1e-3", "converged": 0}', {"error": 1, "converged": 1}, {}) == [1e-3, 0]
 
 
 def test_fortran_drops_the_letter_of_a_long_exponent():
@@ -141,6 +157,34 @@ def test_values_before_or_below_their_names(text):
         ("128\nERROR: solver diverged\n", "followed by 'ERROR"),
         ("128\nmatrix is singular\n", "success_pattern"),
         ("y = 1\nNewton did not converge\n", "success_pattern"),
+        ("128\nMaximum number of iterations reached\n", "success_pattern"),
+        ("128\nsh: 1: solve: not found\n", "success_pattern"),
+        ("128\nNaN detected in residual\n", "success_pattern"),
+        ("128\nERROR: 42\n", "success_pattern"),
+        ("128\nERROR: no mesh\n", "success_pattern"),
+        ("128\nERROR: 3 elements\n", "success_pattern"),
+        ("128\nERROR: 1.5 is out of range\n", "success_pattern"),
+        ("y = 1\nError termination via Lnk1e\n", "success_pattern"),
+        ("y = 1\n THE ANALYSIS HAS NOT BEEN COMPLETED\n", "success_pattern"),
+        ("y = 1 (not converged)\n", "success_pattern"),
+        ("y = 1\nconverged = .false.\n", "success_pattern"),
+        ('{\n "converged": false,\n "y": 1\n}', "success_pattern"),
+        ('{"status": "failed", "y": 1}', "success_pattern"),
+        ('{"error": "no licence", "y": 0}', "success_pattern"),
+        ('{"inputs": {"y": 3}, "outputs": {}}', "may not be a result"),
+        ("Step 1\ny = 1\nStep 2\n", "before that step's values"),
+        ("y = 1.5\ny(f) = 0.7\ny(r) = 0.8\n", "another"),
+        ("y = 1.5\n2*y = 3\n", "followed by"),
+        ("y = 1.5\nL2 y = 3\n", "followed by"),
+        ("10^3 y = 1.5\n", "last line"),
+        ("y = 1\ny is NaN\n", "followed by"),
+        ("y = 9\ny ...... 1.5\n", "followed by"),
+        ("it y\n1 9.0\nfinal 1.5\n", "last row"),
+        ("   1   1.00\n   21234.56\n", "columns that touch"),
+        ("y = 1.5 2.5 3.5\n", "more than one number"),
+        ("y = 1e3 * 1.5\n", "more than one number"),
+        ("y = 9 -> 1.5\n", "more than one number"),
+        ("y = 1.5\nNote: values are in units of 1e-3\n", "may scale"),
         ("128\n0.5abc\n", "cannot be read"),
         ("128\ny =\n", "missing"),
         ("128\nfinal y = 2\n", "followed by"),
@@ -215,6 +259,7 @@ def test_a_key_names_a_column_or_a_label():
         "u\n300 310 320\n",
         "u1,u2,u3\n1,2,3\n300,310,320\n",
         "300 310\n320\n",
+        "300 u_1\n310 u_2\n320 u_3\n",
         "   1.0e+02 *\n\n  3.0\n  3.1\n  3.2\n",
         "u =\n\n   1.0e+02 *\n\n  Columns 1 through 2\n\n  3.0 3.1\n\n  Column 3\n\n  3.2\n",
     ],
@@ -252,6 +297,7 @@ def matched(pattern, text):
         (r"^.{8}(.{8})", "1234.5671.500000\n"),
         (r"^27 \S+ (\S+)", "27 1.0 1.5\n28 1.0 2.5\n29 *** 3\n"),
         (r"([\d.]+)$", "3,1.5\n"),
+        (r"y = ([\d.]+)/", "y = 1.5/2\n"),
     ],
 )
 def test_a_pattern_may_pass_over_other_numbers(pattern, text):
@@ -265,6 +311,10 @@ def test_a_pattern_may_pass_over_other_numbers(pattern, text):
         (r"y = ([\d.]+)", "y = 1,234.5\n", "only part"),
         (r"y = ([\d.]+)", "y = 1.5+100\n", "only part"),
         (r"y = ([\d.]+)", "y = 1.#INF\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1.5meg\n", "only part"),
+        (r"y = ([\d.]+)", "y = 3/2\n", "only part"),
+        (r"y = ([\d.]+)", "y = 1.5E 03\n", "only part"),
+        (r"^ 27 (\S+)", " U for set TIP and time 1\n\n 27 1.0\n\n U for set TIP and time 2\n", "that step's"),
         (r"y.*(\d+\.\d+)", "y = 123.5\n", "only part"),
         (r"y.*?([\d.]+)", "y = -1.5\n", "only part"),
         (r"y = ([\d.]+)", "y = 1\ny = -2\n", "too narrow"),

@@ -13,6 +13,8 @@ from hpcmf.models.inputs import Inputs
 
 ROWS = np.arange(1000.0)
 SHARED = np.random.default_rng(1)
+FROZEN = stats.norm()
+FROZEN.random_state = 4
 
 
 @pytest.mark.parametrize(
@@ -22,12 +24,20 @@ SHARED = np.random.default_rng(1)
         (lambda rng, n: np.random.default_rng(0).normal(size=n), "same values of 'b'"),
         (lambda rng, n: stats.norm.rvs(size=n, random_state=42), "same values of 'b'"),
         (lambda rng, n: np.full(n, rng.normal()), "all its rows one value of 'b'"),
+        (lambda rng, n: rng.permutation(ROWS[:n]), "same values of 'b'"),
+        (lambda rng, n: np.sort(rng.random(n)), "'b' rise or fall with the row"),
+        (lambda rng, n: np.r_[rng.normal(size=n // 2), rng.normal(3, size=n // 2)], "rise or fall"),
         (lambda rng, n: SHARED.random(n) < 0.05, "drawn twice"),
     ],
 )
 def test_a_sampler_must_draw_every_input_with_its_generator(sampler, message):
     with pytest.raises(hpcmf.InputError, match=message):
         Inputs(["a", "b"], sampler=lambda rng, n: np.c_[rng.random(n), sampler(rng, n)])
+
+
+def test_a_sampler_may_shuffle_a_few_values_in_fixed_proportions():
+    inputs = Inputs(["a"], sampler=lambda rng, n: rng.permutation(np.arange(n) % 2))
+    assert set(inputs.fingerprint["a"]) == {0, 1}
 
 
 def test_a_sampler_may_give_constants_and_rare_events():
@@ -69,6 +79,7 @@ def warnings_of(caplog, *functions, **options):
         (lambda x: stats.norm.rvs(size=len(x)), {"vectorized": True}, "numpy.random"),
         (lambda x, rng: rng.normal() + random.gauss(0, 1), {"stochastic": True}, "random"),
         (lambda x: SHARED.normal(), {}, "SHARED"),
+        (lambda x: FROZEN.rvs(), {}, "FROZEN.random_state"),
         (Solver(), {}, "noise"),
         (Solver().__call__, {}, "noise"),
         (enclosing(), {}, "own"),

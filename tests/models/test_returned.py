@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from dataclasses import make_dataclass
+from decimal import Decimal
 from types import SimpleNamespace
 
 import numpy as np
@@ -56,6 +57,29 @@ def test_labelled_values_are_matched_by_name(kind, count):
     assert kind is series or evaluated(forces, count=count, vectorized=True) == right
 
 
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_pieces_that_carry_the_names_are_matched_by_name(count):
+    def columns(x):
+        table = frame(lift=x[:, 0], drag=10 + x[:, 0])
+        return table["drag"], table["lift"]
+
+    def derived(x):  # both columns are still called "lift"
+        lift = frame(lift=x[:, 0])["lift"]
+        return lift, 10 + lift
+
+    right = [[k, 10 + k] for k in range(count)]
+    assert evaluated(columns, count=count, vectorized=True) == right
+    assert evaluated(derived, count=count, vectorized=True) == right
+    assert evaluated(lambda x: (series(drag=10 + x[0]), series(lift=x[0])), count=count) == right
+
+
+def test_only_a_sampler_may_give_one_number_for_all_rows():
+    inputs = Inputs(["a", "g"], sampler=lambda rng, n: {"g": 9.81, "a": rng.random(n)})
+    assert inputs.draw(Addresses(0, 4, 0, 3))[:, 1].tolist() == [9.81] * 3
+    with pytest.raises(hpcmf.ModelError, match=r"shape \(\) for 'drag'"):
+        evaluated(lambda x: {"lift": x[:, 0], "drag": x.mean()}, vectorized=True)
+
+
 def test_a_model_may_label_outputs_that_it_does_not_give():
     models = [hpcmf.Model("f", sum), hpcmf.Model("g", lambda x: named(lift=1, drag=2), outputs=["drag"])]
     problem = hpcmf.Problem(
@@ -83,6 +107,8 @@ def test_other_labels_are_taken_in_order_with_a_warning(caplog):
         ({"lift": [1, 2], "drag": 3}, r"shape \(2,\) for 'lift'"),
         ({"lift": 1, "drag": "high"}, "real numbers"),
         ((1, 2j), "real numbers"),
+        ((Decimal(1), np.complex128(2j)), "real numbers"),
+        (pd.Series({("wing", "drag"): 1, ("wing", "lift"): 2}), "none labelled 'lift'"),
     ],
 )
 def test_doubtful_values_are_refused(returned, message):

@@ -9,17 +9,18 @@ from collections.abc import Mapping, Sequence
 
 from hpcmf.errors import InputError
 from hpcmf.models.adapters.printed.bare import bare_numbers
-from hpcmf.models.adapters.printed.cells import Found, all_numeric, numbers_of
+from hpcmf.models.adapters.printed.cells import Found, all_numeric, numbers_of, refuse_scaling_note
 from hpcmf.models.adapters.printed.damage import (
     refuse_cut_number,
     refuse_damage_after,
-    refuse_error_line,
+    refuse_empty_step,
     refuse_unfinished_step,
 )
 from hpcmf.models.adapters.printed.labels import Labels
 from hpcmf.models.adapters.printed.patterns import last_match
-from hpcmf.models.adapters.printed.structured import document_of
+from hpcmf.models.adapters.printed.structured import Document, document_of
 from hpcmf.models.adapters.printed.tables import last_columns
+from hpcmf.models.adapters.printed.verdicts import refuse_error_line
 
 
 def read_outputs(
@@ -43,7 +44,9 @@ def read_outputs(
         raise InputError("It is empty.")
     lines, keys = text.split("\n"), keys or {}
     wanted = {keys.get(name, name): size for name, size in sizes.items() if name not in patterns}
-    keyed = _from_document(text, lines, wanted, suffix.lower(), bool(keys)) if wanted else {}
+    nested = any("." in key or "[" in key for key in wanted) and bool(keys)
+    document = document_of(text, suffix.lower(), nested) if wanted else None
+    keyed = _from_document(document, lines, wanted) if document else {}
     labels = {key: Labels(lines, key, size, wanted) for key, size in wanted.items() if key not in keyed}
     named = _from_lines(lines, labels)
     bare = not (patterns or keys or keyed or named)
@@ -61,21 +64,28 @@ def read_outputs(
     for found in read.values():
         refuse_cut_number(lines, found)
     refuse_unfinished_step(read)
+    if wanted:
+        refuse_scaling_note(lines)
     if not succeeded:
-        after = lines[max(found.line for found in read.values()) + 1 :]
-        refuse_error_line(after, any_trouble=bare)
+        last = max(read.values(), key=lambda found: found.line)
+        refuse_empty_step(lines, min(found.line for found in read.values()), last.line)
+        refuse_error_line(lines[last.line + 1 :], any_trouble=bare)
+        beside = (
+            document.verdicts(wanted) if document and keyed else [_remark(lines, last, [*sizes, *wanted])]
+        )
+        refuse_error_line(beside, any_trouble=False)
         refuse_error_line(stderr.strip().split("\n")[-1:] if bare else [], any_trouble=False)
     factors = (found.factor for found in read.values() for _ in found.cells)
     return [number * factor for number, factor in zip(numbers, factors, strict=True)]
 
 
-def _from_document(
-    text: str, lines: Sequence[str], wanted: Mapping[str, int], suffix: str, has_keys: bool
-) -> dict[str, Found]:
-    nested = has_keys and any("." in key or "[" in key for key in wanted)
-    document = document_of(text, suffix, nested)
-    if document is None:
-        return {}
+def _remark(lines: Sequence[str], found: Found, names: Sequence[str]) -> str:
+    """What follows a value on its line, such as `(not converged)`. An output may be called `failure`."""
+    rest = lines[found.line].rpartition(found.cells[-1])[2]
+    return re.sub(rf"(?i)(?<!\w)(?:{'|'.join(map(re.escape, names))})(?!\w)", "", rest)
+
+
+def _from_document(document: Document, lines: Sequence[str], wanted: Mapping[str, int]) -> dict[str, Found]:
     # Labels below a JSON object supersede it, as they would a table.
     below = lines[document.line + 1 :]
     found = {

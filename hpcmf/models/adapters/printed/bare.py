@@ -30,7 +30,8 @@ def bare_numbers(lines: Sequence[str], sizes: Mapping[str, int]) -> Found:
     filled = [index for index, line in enumerate(lines) if line.strip()]
     advice = (
         f"End with a line of {count} number{'s' * (count > 1)}, print lines like "
-        f"'{next(iter(sizes))} = 1.5', or name the columns. For any other layout, give the model `patterns`."
+        f"'{next(iter(sizes))} = 1.5', or name the columns. If the program has other names or another "
+        "layout, give the model `keys` or `patterns`."
     )
     block = _last_block(lines, filled, count)
     earlier = [(row.line, row.cells[-1]) for row in block[:-1]]
@@ -86,6 +87,9 @@ def _doubt_about_last_line(
     ):
         return "Its commas may be decimal marks or separators."
     above = [lines[index] for index in filled if index < block[0].line][-1:]
+    aligned = above and len(above[0]) == len(last) and "  " in last and len(block) == 1
+    if aligned and len(wider := cells_of(above[0], count)) > count and all_numeric(wider):
+        return f"{quoted(last)} may be columns that touch."
     if len(sizes) == 1 < len(block) and above and len(words := cells_of(above[0], count)) == count > 1:
         stems = {re.sub(r"[\W\d]", "", word) for word in words}
         if len(stems) > 1 and "" not in stems:

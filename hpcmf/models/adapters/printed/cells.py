@@ -16,6 +16,7 @@ NUMERIC = re.compile(
     rf"[+\-\u2212]?(?:[.,]?\d|\*)(?:[\d.,edq+*\xa0\u202f\u2212\0-]|#[a-z]*+|nan|inf(?:inity)?)*+|{NO_VALUE}",
     re.IGNORECASE,
 )
+NUMBER = r"[+\-\u2212]?(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?"
 UNIT = r" *(?:\([^()\n]*\)|\[[^][\n]*\])"
 USE_PATTERNS = "Give the model `patterns` that say which number is meant."
 
@@ -34,13 +35,14 @@ _FACTOR_IN_WORDS = re.compile(
     rf"|(?<![\w.])(?<!\d )[x×] ?(?:{_EXPONENTIAL}|10{{3,}}(?![\d.]))",
     re.IGNORECASE,
 )
+_ABOUT_ALL_VALUES = re.compile(r"\W*(?:\w+: *)?(?:all |the )*(?:values|results|numbers)\b", re.IGNORECASE)
 _CONTINUED = re.compile(
-    rf" [ed][+-]?\d+\b| *[(\[]? *[x×*·] *{POWER_OF_TEN}| +(?:thousand|[mb]illion)"
+    rf" [ed][+-]?\d+\b| *[(\[]? *[x×*·⋅] *{POWER_OF_TEN}| +(?:thousand|[mb]illion)"
     r"| *[+-] *[\d.]+(?:e[+-]?\d+)? ?[ij]m?\b",
     re.IGNORECASE,
 )
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3} \d{3}(?!\d)")
-_CONCLUSIVE = re.compile(r"\W*(?:final|results?|converged|summary)(?![a-z])", re.IGNORECASE)
+_CONCLUSIVE = re.compile(r"\W*(?:final|results?|outputs?|converged|summary)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -126,9 +128,14 @@ def refuse_scaled_block(lines_above: Sequence[str]) -> None:
     for line in lines_above:
         if COMMON_FACTOR.fullmatch(line) or _FACTOR_IN_WORDS.search(line[:400]):
             raise InputError(
-                f"{quoted(line)} may scale the numbers below it. Print the plain values, "
+                f"{quoted(line)} may scale the numbers. Print the plain values, "
                 "or give the model `patterns` to take them as they stand."
             )
+
+
+def refuse_scaling_note(lines: Sequence[str]) -> None:
+    """A note such as `all values x 1000` counts wherever it stands."""
+    refuse_scaled_block(list(filter(_ABOUT_ALL_VALUES.match, lines)))
 
 
 def refuse_continued(text: str, start: int, end: int) -> None:

@@ -4,51 +4,21 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from hpcmf.errors import InputError
-from hpcmf.models.adapters.printed.cells import NO_VALUE, Found, quoted
+from hpcmf.models.adapters.printed.cells import NO_VALUE, NUMBER, Found, quoted
+from hpcmf.models.adapters.printed.verdicts import TROUBLE
 
-_NUMBER = r"[+\-\u2212]?(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?"
 _PIECE = re.compile(
-    rf"(?P<number>{_NUMBER}(?!\.?[\d.]|\.?#|\0|[edq][+-]?(?!\w)))"
+    rf"(?P<number>{NUMBER}(?!\.?[\d.]|\.?#|\0|[edq][+-]?(?!\w)))"
     rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|##+|\0+|{NO_VALUE}(?!\w))"
     r"|(?P<word>[^\W\d]+)|\S",
     re.IGNORECASE,
 )
-_PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{_NUMBER})(?:[\s,;|]++|$))++", re.IGNORECASE)
+_PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{NUMBER})(?:[\s,;|]++|$))++", re.IGNORECASE)
 
-_FAILURE = re.compile(
-    r"(?-i:\b(?:ERROR|FATAL)\b)|^\W*(?:\w+:? ){0,2}\w*(?:error|exception|fatal)(?= *[:!\]])|^\W*error(?= in )"
-    r"|^\W*fail(?:ed|ure)?\W*$|\b(?:solve|solver|run|job|simulation|analysis|step|iteration) failed"
-    r"|\btraceback \(|\bsegmentation fault"
-    r"|\bforrtl: severe|\bSIG(?:SEGV|FPE|ABRT)|\babort(?:ed|ing)\b|\bdiverged|\bdivergence detected"
-    r"|\b(?:not|failed to) converged?\b|\bno convergence|\bconvergence fail",
-    re.IGNORECASE,
-)
-_TROUBLE = re.compile(
-    rf"{_FAILURE.pattern}|\b(?:errors?|fail(?:ed|ure|s)?|fatal|abort|exception|singular|invalid|killed|panic"
-    r"|cannot|could not|unable to|out of memory|abnormal\w*|unstable|stop(?= [1-9]))\b",
-    re.IGNORECASE,
-)
-# "0 errors", "L2 error: 1e-3", "ERROR NORM 1e-9", "diverged: false" and "error below tolerance"
-_DENIED = re.compile(r"\b(?:no|0|zero|without|not|never)(?: \w+)? $", re.IGNORECASE)
-_MEASURED = re.compile(
-    rf"(?! code)[\w ()\[\]]*[=:] *(?:(?:{_NUMBER}|false|no|none|null)\b *\S* *(?:$|[,;(]|\w+ *=))"
-    r"|:? +(?:norm|count 0|estimate|bound|tol|is|was|below|within|summary|[<0]|\d[\d.]*(?:\.|e[+-]?)\d)",
-    re.IGNORECASE,
-)
+# The heading of a step, and CalculiX's "displacements for set TIP and time 1".
+_STEP = re.compile(rf"\W*(?:step|increment|.* for .*time)[ =:]*{NUMBER}\W*", re.IGNORECASE)
 # A number cut after so many digits is still right to about 1e-9.
 _ENOUGH_DIGITS = 10
-
-
-def refuse_error_line(lines: Sequence[str], any_trouble: bool) -> None:
-    """`any_trouble` widens the search, for numbers that nothing else vouches for."""
-    for line in lines:
-        harmless = not any_trouble or re.match(r"\W*(?:warn|note|info)", line, re.IGNORECASE)
-        for word in (_FAILURE if harmless else _TROUBLE).finditer(line):
-            if not _DENIED.search(line[: word.start()]) and not _MEASURED.match(line, word.end()):
-                raise InputError(
-                    f"The last value is followed by {quoted(line)}. If that is no failure, "
-                    "give the model a `success_pattern` that marks a good run."
-                )
 
 
 def damaged(line: str) -> InputError:
@@ -106,7 +76,7 @@ def _mended(
             return completed if end or not (rule or set(words) - set(own)) else None
         if ours.lastgroup == "number" and piece.lastgroup != "number":
             rest = line[end:].strip()
-            stands_in = rest in ("+", "-", ".", "-.") or (is_value and labelled and _TROUBLE.fullmatch(rest))
+            stands_in = rest in ("+", "-", ".", "-.") or (is_value and labelled and TROUBLE.fullmatch(rest))
             return completed if announced or stands_in else None
         if ours.lastgroup != "number" and piece[0] != ours[0]:
             cut = ours[0].startswith(line[piece.start() :]) and (expected or last) and end
@@ -173,3 +143,15 @@ def refuse_unfinished_step(found: Mapping[str, Found]) -> None:
                         f"Every step prints {name!r} and then {other!r}, but the last has no {other!r}. "
                         "Find out why the program stopped."
                     )
+
+
+def refuse_empty_step(lines: Sequence[str], first: int, last: int) -> None:
+    """The text ends with a heading like the one above the values, which are on lines `first` to `last`."""
+    ending = next((line for line in reversed(lines[last + 1 :]) if line.strip()), "")
+    if _STEP.fullmatch(ending):
+        above = next((line for line in reversed(lines[:first]) if re.search(r"[^\W\d]{3}", line)), ending)
+        if above != ending and re.sub(r"[\d ]", "", above) == re.sub(r"[\d ]", "", ending):
+            raise InputError(
+                f"It ends with {quoted(ending)}, before that step's values. If the run is whole, "
+                "give the model a `success_pattern` that marks a good run."
+            )

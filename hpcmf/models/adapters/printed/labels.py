@@ -9,6 +9,8 @@ from hpcmf.errors import InputError
 from hpcmf.files.text import parse_number
 from hpcmf.models.adapters.printed.cells import (
     COMMON_FACTOR,
+    NO_VALUE,
+    NUMBER,
     NUMERIC,
     UNIT,
     USE_PATTERNS,
@@ -27,6 +29,10 @@ from hpcmf.models.adapters.printed.cells import (
 _VALUE = r"(?:[^ \t;,}\"]|,(?=\d))+"
 # What may stand before a name: nothing, a separator, a number, or a logger's prefix.
 _NEUTRAL = re.compile(r'(?:^|^ *-|[,;|\t{\]\d#>*]|\b(?:info|debug)(?::\w*)?:?) *"?$', re.IGNORECASE)
+# "1000*lift", "10^3 lift" and "L2 lift" are other quantities.
+_DERIVED = re.compile(r"(?:[\w)]\*|\b10 ?(?:\^|\*\*)\S+ *|\b[LH][12] )$")
+# After a single value: more numbers alone, or arithmetic such as "3 / 2" and "9 -> 1.5".
+_MORE_NUMBERS = re.compile(rf"(?:,?[ \t]+{NUMBER})+\s*$| +(?:[*/]|-+>|=>|→) *{NUMBER}(?!\S)", re.IGNORECASE)
 _SECTION = re.compile(r"\s*(?:\[+([^\W\d][^][]*)\]+|&(\w+))\s*")
 _PARENT = re.compile(r"[\s-]*\"?([^\W\d][^:={\"]*?)\"?\s*(?::|[:=]?\s*\{)\s*")
 _INLINE_PARENT = re.compile(r"(\w+)\W*\{[^{}]*$")
@@ -46,6 +52,11 @@ class Label(NamedTuple):
     def before(self) -> str:
         start = self.match.start()
         return self.match.string[max(0, start - 200) : start]
+
+    @property
+    def is_plain(self) -> bool:
+        before = self.before[-20:]
+        return _NEUTRAL.search(before) is not None and not _DERIVED.search(before)
 
 
 class Labels:
@@ -69,15 +80,13 @@ class Labels:
             for match in pattern.finditer(lines[index])
             if not ((label := Label(index, match)).before + match["name"]).casefold().endswith(longer)
         ]
-        plain = [label for label in labels if _NEUTRAL.search(label.before[-20:])]
+        plain = [label for label in labels if label.is_plain]
         spelling = spelling_of(name, [label.match["name"] for label in plain or labels], outputs)
         self._plain = [label for label in plain if label.match["name"] == spelling and self._counts(label)]
         self._qualified = [
             label
             for label in labels
-            if label.match["name"] == spelling
-            and NUMERIC.fullmatch(label.value)
-            and not _NEUTRAL.search(label.before[-20:])
+            if label.match["name"] == spelling and NUMERIC.fullmatch(label.value) and not label.is_plain
         ]
         self._outputs = outputs
 
@@ -85,6 +94,8 @@ class Labels:
         """The last value below the line `after`."""
         labels = [label for label in self._plain if label.line > after]
         trailing = [(line, cell) for line, cell in self._value_first() if line > after]
+        if not labels and self.size > 1:
+            return self._numbered_entries(after)
         if not labels:
             return Found([trailing[-1][1]], trailing[-1][0], trailing[:-1]) if trailing else None
         last = labels[-1]
@@ -97,6 +108,7 @@ class Labels:
             is_later = (later.line, later.match.start()) > (last.line, last.match.start())
             if is_later and [later.value] != found.cells:
                 raise self._two_candidates(last.line, later.line)
+        self._refuse_prose_after(found)
         places = list(zip(self._sections(labels), (label.value for label in labels), strict=True))
         if (rival := rival_of(places)) is not None:
             raise InputError(
@@ -113,6 +125,33 @@ class Labels:
             )
             if later.line > found.line and doubted and later.value not in found.cells:
                 raise self._two_candidates(found.line, later.line)
+        self._refuse_prose_after(found)
+
+    def _refuse_prose_after(self, found: Found) -> None:
+        """Lines such as `lift is 2.5` and `lift ..... NaN` are not read, but may hold the last value."""
+        prose = re.compile(
+            rf"\W*(?:final |the )?{re.escape(self.name)}(?: +(?:is|became) +| *(?:\.{{3,}}|-+>|=>|[~≈]) *| +)"
+            rf"(?=[+-]?\d*\.\d|\d+e|{NO_VALUE}(?!\w)|\*)({NUMBER}|\S+)",
+            re.IGNORECASE,
+        )
+        for index in self._mentions:
+            match = prose.match(self.lines[index]) if index > found.line else None
+            if (
+                match
+                and self.name in match[0]
+                and not any(_rounds_to(cell, match[1]) for cell in found.cells)
+            ):
+                raise self._two_candidates(found.line, index)
+
+    def _numbered_entries(self, after: int) -> Found | None:
+        """Dakota labels the entries of a field `name_1`, `name_2` and so on."""
+        entry = re.compile(rf"\s*(\S+)\s+{re.escape(self.name)}_(\d+)\s*", re.IGNORECASE)
+        matches = {
+            at: match for at in self._mentions if at > after and (match := entry.fullmatch(self.lines[at]))
+        }
+        if not matches or [int(match[2]) for match in matches.values()] != list(range(1, len(matches) + 1)):
+            return None
+        return Found([match[1] for match in matches.values()], max(matches))
 
     def _two_candidates(self, first: int, second: int) -> InputError:
         return InputError(
@@ -151,6 +190,8 @@ class Labels:
         if self.size > 1:
             return Found(cells_of(label.value, self.size), label.line)
         refuse_continued(line, *match.span("value"))
+        if _MORE_NUMBERS.match(line, match.end("value")):
+            raise InputError(f"{quoted(line)} has more than one number for {self.name!r}. {USE_PATTERNS}")
         if "," in match["sign"] and "," in label.value:
             raise InputError(f"{label.value!r} may be one number or two. {USE_PATTERNS}")
         return Found([label.value], label.line, history)
@@ -202,8 +243,20 @@ class Labels:
             # An indented "lift = 1" under "Solving:" is a log, and "lift: 1" there is a nested key.
             nested = [name for _, name, braced in parents if braced or ":" in label.match["sign"]]
             comment = "a comment" if re.search(r"(?:^|\s)#(?!\d)", label.before) else ""
-            unit = (label.match["unit"] or "").strip()
-            unit = unit if all_have_units or _STATISTIC.search(unit) else ""
+            unit = label.match["unit"] or ""
+            # OpenFOAM prints Cl and then its parts, Cl(f) and Cl(r).
+            is_part = re.fullmatch(r"\([a-z]+\)", unit) or _STATISTIC.search(unit)
+            unit = unit.strip() if all_have_units or is_part else ""
             inline = _INLINE_PARENT.findall(label.before)
             paths.append(tuple(filter(None, [section, *nested, *inline, comment, unit])))
         return paths
+
+
+def _rounds_to(cell: str, shown: str) -> bool:
+    """Whether `shown` only repeats the value, perhaps with fewer digits."""
+    try:
+        value, rounded = parse_number(cell), parse_number(shown)
+    except InputError:
+        return False
+    digits = len(re.sub(r"[edq].*|\D", "", shown.lower()).lstrip("0"))
+    return float(f"{value:.{digits}g}") == rounded

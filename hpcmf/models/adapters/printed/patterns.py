@@ -11,6 +11,8 @@ from hpcmf.models.adapters.printed.damage import mended_lines
 
 _DIGITS_BEFORE = re.compile(r"(?:\d|(?<!\.)\.|[\d.][edq][+-]?)$", re.IGNORECASE)
 _DIGITS_AFTER = re.compile(r"\.?[\d#*\0]|\.?[edq][+-]?(?:\d|$)|[+-]\d{3}(?![\d.])", re.IGNORECASE)
+# 3/2, 10^3, 1:30, 0x1.8p0, old Fortran's 1.5E 03, and SPICE's 1.5k
+_GOES_ON = re.compile(r"/\d|\^[-\d]|:\d\d|(?<=0)x[\da-f]|[ED] \d\d\b|(?:[kunpµμ]|[mM][eE][gG])\b")
 _RUN = re.compile(r"[+\-\u2212]?[\d.,'’_]*\d\.?(?:[edq][+-]?\d+)?", re.IGNORECASE)
 _FIXED_COLUMNS = re.compile(r"\(\.\{\d+\}\)")
 
@@ -30,6 +32,11 @@ def last_match(pattern: re.Pattern[str], text: str, lines: Sequence[str], size: 
         raise InputError(f"The last match, {quoted(match[0])}, lacks its value and runs into the next line.")
     _refuse_part_of_a_number(pattern, text, start, end)
     refuse_continued(text, start, end)
+    if match.end() == end and (more := _GOES_ON.match(text, end)):
+        raise InputError(
+            f"The pattern {pattern.pattern!r} takes {text[start:end][:80]!r}, which may be only part of a "
+            f"number: {more[0]!r} follows. If it is whole, put that into the pattern, after the group."
+        )
     line_start = text.rfind("\n", 0, end) + 1
     span = start - line_start, end - line_start
     _refuse_later_line(pattern, lines, line, span, "")

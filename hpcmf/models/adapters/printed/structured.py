@@ -9,12 +9,23 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from hpcmf.errors import InputError
-from hpcmf.models.adapters.printed.cells import Found, quoted, refuse_scaled_block, rival_of, spelling_of
+from hpcmf.models.adapters.printed.cells import (
+    Found,
+    all_numeric,
+    quoted,
+    refuse_scaled_block,
+    rival_of,
+    spelling_of,
+)
 
 _JSON_START = re.compile(r'^[ \t]*(?:\[\s*)?\{\s*(?:"|\Z)', re.MULTILINE)
 _NESTED_YAML = re.compile(r"^\w[^:\n]*:[ \t]*(?:\n[ \t]*-|\n[ \t]+\w[^:\n]*:|[{\[])", re.MULTILINE)
 _NESTED_TOML = re.compile(r"^(?:\[+[\w.]+\]+$|\w+ *= *\{)", re.MULTILINE)
 _FACTOR_KEYS = ("scale", "scale_factor", "factor", "multiplier")
+_INPUT_KEYS = ("input", "inputs", "initial")
+_VERDICT_KEYS = ("converged", "success", "successful", "status", "error")
+_PYTHON_DICT = re.compile(r"^[ \t]*\[?\{'[^\"\n]*$", re.MULTILINE)
+_JSON_WORDS = {"True": "true", "False": "false", "None": "null", "nan": "NaN", "inf": "Infinity"}
 # A longer text of unknown format is a log, and not worth the time that parsing it takes.
 _LONGEST_GUESSED = 2**20
 
@@ -56,6 +67,13 @@ class Document:
                 "that is meant in the model's `keys`, such as 'loads.lift' or 'cases[0].lift'."
             )
         last = entries[-1]
+        if "." not in key and (
+            parents := [each for each in last.keys[:-1] if each.casefold() in _INPUT_KEYS]
+        ):
+            raise InputError(
+                f"Its last {key!r} is under {parents[0]!r}, so it may not be a result. If it is, give its "
+                f"path in the model's `keys`: {'.'.join(last.keys)!r}."
+            )
         for word in _FACTOR_KEYS if last.keys[-1].casefold() == key.casefold() else ():
             refuse_scaled_block([f"factor {self._values.get((*last.path[:-1], word))!s:.40}"])
         if isinstance(last.value, Table):
@@ -67,6 +85,16 @@ class Document:
         if size > 1 and len(steps[-1][1]) == 1:  # a list of records holds a field as a table does
             return Found([cell for _, cells in steps for cell in cells], last.position)
         return Found(steps[-1][1], last.position, [(position, cells[-1]) for position, cells in steps[:-1]])
+
+    def verdicts(self, outputs: Collection[str]) -> list[str]:
+        """Lines such as `converged: False`, from the last key of each such name that holds a word."""
+        latest = {
+            key: entry.value
+            for entry in self.entries
+            if (key := str(entry.path[-1])).casefold() in _VERDICT_KEYS and key not in outputs
+        }
+        words = {key: " ".join(_flat(value)) for key, value in latest.items() if not isinstance(value, Table)}
+        return [f"{key}: {text}" for key, text in words.items() if text and not all_numeric(text.split())]
 
     def _record_name(self, entry: Entry) -> list[str]:
         """Records with names are different things, and not steps of one history."""
@@ -117,7 +145,7 @@ def document_of(text: str, suffix: str, has_keys: bool) -> Document | None:
             return _parsed("YAML", _yaml, text, True, True)
         if suffix == ".toml":
             return _parsed("TOML", _toml, text, False, True)
-        if document := _json(text):
+        if document := _json(_PYTHON_DICT.sub(_as_json, text)):
             return document
         for kind, parse, nested in (("TOML", _toml, _NESTED_TOML), ("YAML", _yaml, _NESTED_YAML)):
             worth_trying = has_keys or (len(text) < _LONGEST_GUESSED and nested.search(text))
@@ -134,6 +162,14 @@ def _parsed(kind: str, parse: Callable[[str], Any], text: str, must: bool, certa
             raise InputError(f"It is not valid {kind}: {error}") from None
         return None
     return Document(root, certain, text.count("\n")) if isinstance(root, list) else None
+
+
+def _as_json(line: re.Match[str]) -> str:
+    """A dict as Python prints it, perhaps with NumPy's numbers in it."""
+    text = re.sub(r"\b(?:np\.(?:float|int)\d+|array)\(([^()]*)\)", r"\1", line[0])
+    return re.sub(
+        r"'([^']*)'|\w+", lambda m: _JSON_WORDS.get(m[0], m[0]) if m[1] is None else f'"{m[1]}"', text
+    )
 
 
 def _json(text: str) -> Document | None:

@@ -82,9 +82,17 @@ def _header(line: str, outputs: Collection[str]) -> Header:
             names = _split(text, separator)
             spellings = {name: spelling_of(name, names, outputs) for name in outputs}
             columns = {name: names.index(word) for name, word in spellings.items() if word}
-            if len(columns) > len(best.columns) and not any(map(_is_value, names)):
-                best = Header(separator, names, columns)
+            header = Header(separator, names, columns)
+            if _merit(header) > _merit(best) and not any(map(_is_value, names)):
+                best = header
     return best
+
+
+def _merit(header: Header) -> tuple[int, int]:
+    """Brackets that tell two columns apart are no units, as in OpenFOAM's `Cl` and `Cl(f)`."""
+    return len(header.columns), sum(
+        header.names.count(header.names[at]) == 1 for at in header.columns.values()
+    )
 
 
 def _is_value(word: str) -> bool:
@@ -106,7 +114,7 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
             cells = cells_of(line, width)
         fits, numeric = len(cells) == width, [NUMERIC.fullmatch(cell) is not None for cell in cells]
         delimited = header.separator != " " and header.separator in line
-        wordless = bool(rows) and any(numeric) and not re.search(r"[^\W\d]{2}", line)
+        wordless = bool(rows) and any(numeric) and not re.search(r"[^\W\d]{2}|=", line)
         if (
             all(numeric)
             or wordless
@@ -120,6 +128,8 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
             break
         elif rows and any(map(str.isalpha, line)):
             interruption.append(line)
+            if fits and cells[0].casefold() == "final" and all(numeric[1:]):
+                raise InputError(f"{quoted(line)} may be the table's last row. {USE_PATTERNS}")
             if delimited and fits and _is_like(cells, rows[-1].cells):
                 raise InputError(f"Its row {quoted(line)} holds no number.")
     return rows if fitted else []
@@ -174,6 +184,7 @@ def _column(rows: list[Row], older: list[Row], header: Header, column: int, size
 
 
 def _split(line: str, separator: str) -> list[str]:
+    line = line.replace("\t", " ") if separator == " " else line
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
