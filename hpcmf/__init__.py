@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from hpcmf.api import load as load
     from hpcmf.api import run as run
     from hpcmf.campaign.result import Result as Result
+    from hpcmf.config.declared_model import command as command
+    from hpcmf.config.declared_model import umbridge as umbridge
     from hpcmf.errors import InputError as InputError
     from hpcmf.errors import ModelError as ModelError
     from hpcmf.models.model import Model as Model
@@ -32,10 +34,12 @@ _HOMES = {
     "Problem": "models.problem",
     "Result": "campaign.result",
     "allocate": "api",
+    "command": "config.declared_model",
     "design": "api",
     "load": "api",
     "run": "api",
     "surrogate": "models.surrogates.data_fit",
+    "umbridge": "config.declared_model",
 }
 __all__ = sorted(_HOMES)
 

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, PositiveInt
+from pydantic import BeforeValidator, PositiveInt
 
 from hpcmf.config.declared_model import DeclaredModel
-from hpcmf.config.distributions import distribution_of
 from hpcmf.errors import InputError
 from hpcmf.files.schema import Section, listed
 from hpcmf.limits import MAX_MODELS
+from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Field
 from hpcmf.models.problem import Problem
 
@@ -19,15 +19,11 @@ class DeclaredField(Section):
     size: PositiveInt
 
 
-def _valid_distribution(table: Any) -> Any:
-    distribution_of(table)
-    return table
-
-
 class DeclaredProblem(Section):
-    """The keys `inputs`, `outputs` and `models` of a campaign file."""
+    """The keys `inputs`, `rank_correlation`, `outputs` and `models` of a campaign file."""
 
-    inputs: dict[str, Annotated[Any, AfterValidator(_valid_distribution)]] = {}
+    inputs: dict[str, Any] = {}
+    rank_correlation: Any = None
     outputs: Annotated[list[str | DeclaredField], BeforeValidator(listed)]
     models: Annotated[list[DeclaredModel], BeforeValidator(listed)]
 
@@ -36,11 +32,12 @@ class DeclaredProblem(Section):
         if not 1 <= len(self.models) <= MAX_MODELS:
             raise InputError(f"There are {len(self.models)} [[models]] tables. Give from 1 to {MAX_MODELS}.")
         outputs = [item if isinstance(item, str) else Field(item.name, item.size) for item in self.outputs]
-        sizes = dict((item, 1) if isinstance(item, str) else (item.name, item.size) for item in outputs)
+        inputs = Inputs(self.inputs, rank_correlation=self.rank_correlation, base=base)
+        modules: dict[str, Any] = {}
         models = []
         for model in self.models:
             try:
-                models.append(model.build(base.absolute(), list(self.inputs), sizes))
+                models.append(model.build(base.absolute(), modules))
             except InputError as error:
                 raise InputError(f"Model {model.name!r}: {error}") from None
-        return Problem({name: distribution_of(table) for name, table in self.inputs.items()}, outputs, models)
+        return Problem(inputs, outputs, models)

@@ -1,12 +1,32 @@
 """One simulation or approximation."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpcmf.errors import InputError, check_names
+from hpcmf.models.generators import GeneratorWatch
+from hpcmf.models.inputs import Inputs, Words
+from hpcmf.models.labels import Columns
+
+
+class Adapter(ABC):
+    """A model's function that talks to a program or a server, and so needs the problem's names."""
+
+    @abstractmethod
+    def completed(self, model: "Model", inputs: Inputs, sizes: Mapping[str, int]) -> "Model":
+        """The model as it runs in a problem with these inputs, and outputs of these sizes."""
+
+
+class Binding(NamedTuple):
+    """What calling a model needs to know of its problem. `words` are put in place of their positions."""
+
+    outputs: Columns
+    words: Words
+    watch: GeneratorWatch | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +63,7 @@ class Model:
     timeout: float | None = None
     isolate: bool | None = None
     version: str = ""
+    binding: Binding | None = field(default=None, repr=False)  # a problem sets it, on its own copy
 
     def __post_init__(self) -> None:
         check_names("model", [self.name])
