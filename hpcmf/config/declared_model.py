@@ -27,7 +27,7 @@ from hpcmf.models.model import Adapter, Model
 _KEYS_OF = {
     "command": tuple(CommandKeys.model_fields),
     "url": ("url", "remote_name", "config", "wait"),
-    "function": ("function", "parameters", "vectorized"),
+    "function": ("function", "parameters", "vectorized", "isolate"),
 }
 
 
@@ -47,6 +47,7 @@ class DeclaredModel(CommandKeys):
     wait: Duration | None = None
     function: str | None = None
     vectorized: bool = False
+    isolate: bool | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -88,6 +89,7 @@ class DeclaredModel(CommandKeys):
             outputs=self.outputs,
             fidelity=self.fidelity,
             timeout=self.timeout,
+            isolate=self.isolate,
             version=version,
         )
 

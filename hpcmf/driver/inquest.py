@@ -89,8 +89,8 @@ class Evidence:
 
     def standing(self) -> str:
         """It changes with whatever may let the next job get further."""
-        lists = self.suspects, self.crashes, self.doubtful, self.stalled
-        return "-".join(map(str, [self.stored, *map(len, lists)]))
+        counts = self.stored, len(self.suspects), len(self.crashes), len(self.doubtful), len(self.stalled)
+        return "-".join(map(str, counts))
 
     def _add_unexplained(self, flights: list[Flight], stored: int, in_place: Collection[int]) -> None:
         """One kill is chance. A second on the same samples, or with no progress, may be a memory limit."""

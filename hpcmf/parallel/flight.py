@@ -69,7 +69,7 @@ class Recorder:
     def __enter__(self) -> Self:
         if not faulthandler.is_enabled():
             show_stack_on_crash()
-            self._undo.callback(lambda: _RUNTIMES.isdisjoint(sys.modules) and faulthandler.disable())
+            self._undo.callback(_show_no_stack)
         self._undo.enter_context(on_exit_call(self._exited))
         return self
 
@@ -139,6 +139,11 @@ def _close(file: int) -> None:
 def show_stack_on_crash(descriptor: int = STDERR) -> None:
     if faulthandler.is_enabled() or _RUNTIMES.isdisjoint(sys.modules):
         faulthandler.enable(descriptor)
+
+
+def _show_no_stack() -> None:
+    if _RUNTIMES.isdisjoint(sys.modules):
+        faulthandler.disable()
 
 
 def _forked() -> None:

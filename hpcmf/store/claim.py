@@ -9,12 +9,12 @@ import os
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from hpcmf.errors import HpcmfError, InputError
-from hpcmf.store.retrying import names_in, retried
+from hpcmf.store.retrying import ReadFailed, names_in, retried
 
 HEARTBEAT_SECONDS = 2.0
 # A claim from another machine is dead after this long without a heartbeat.
@@ -36,9 +36,11 @@ class Claim:
             self.path = directory / f"claim-{self.number}"
             with suppress(FileExistsError):
                 self._create()
-                if _claims(directory).keys() <= {*earlier, self.number}:
-                    break
-                self.path.unlink(missing_ok=True)
+                with ExitStack() as undo:
+                    undo.callback(self.path.unlink, missing_ok=True)
+                    if _claims(directory).keys() <= {*earlier, self.number}:
+                        undo.pop_all()
+                        break
         for path in earlier.values():
             path.unlink(missing_ok=True)
         self._released = threading.Event()
@@ -55,7 +57,7 @@ class Claim:
 
     def release(self) -> None:
         self._released.set()
-        with suppress(OSError):
+        with suppress(OSError, ReadFailed):
             if _content(self.path) == self._holder:
                 self.path.unlink()
 

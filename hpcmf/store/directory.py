@@ -15,6 +15,7 @@ from hpcmf.store.claim import Claim
 from hpcmf.store.committer import Committer
 from hpcmf.store.reading import read_document
 from hpcmf.store.records import split
+from hpcmf.store.retrying import ReadFailed
 from hpcmf.store.segment import (
     FORMAT_VERSION,
     MAX_FAILURE_RECORDS,
@@ -143,8 +144,8 @@ class DirectoryStore:
             self._stop_writing()
         finally:
             self.earlier.close()
-            if self._claim.held():
-                with suppress(OSError):
+            with suppress(OSError, ReadFailed):
+                if self._claim.held():
                     (self.directory / paths.SEGMENTS).rmdir()
             self._claim.release()
             if self._new:

@@ -16,7 +16,7 @@ _LASTING = (FileNotFoundError, NotADirectoryError, IsADirectoryError, Permission
 Read = TypeVar("Read")
 
 
-class Unreadable(HpcmfError):
+class ReadFailed(HpcmfError):
     """The file system keeps failing. That says nothing of the file's content."""
 
 
@@ -29,7 +29,7 @@ def retried(path: Path, read: Callable[[], Read]) -> Read:
             raise
         except OSError as error:
             if (pause := next(pauses, None)) is None:
-                raise Unreadable(
+                raise ReadFailed(
                     f"Cannot read {path}: {error.strerror}, in {len(PAUSES) + 1} tries. It is left as it is. "
                     "Run the same command again when the file system is back."
                 ) from None

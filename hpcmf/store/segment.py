@@ -21,7 +21,7 @@ from hpcmf.models.addresses import group_of, purpose_of
 from hpcmf.store.archive import ROW, Archive, runs, series, sizes
 from hpcmf.store.atomic import replacing
 from hpcmf.store.paths import RESULTS
-from hpcmf.store.retrying import Unreadable, read_into, retried
+from hpcmf.store.retrying import ReadFailed, read_into, retried
 
 # Details are kept of this many failures. Later ones are rows of NaN, which their addresses can replay.
 MAX_FAILURE_RECORDS = 10_000
@@ -38,7 +38,7 @@ class _ForgivingFile(io.RawIOBase):
     def __init__(self, path: Path, descriptor: int) -> None:
         self._path, self._descriptor, self._position = path, descriptor, 0
         self._owner = os.getpid()  # a forked model that calls exit() has HDF5 flush this file too
-        self.error: OSError | Unreadable | None = None
+        self.error: OSError | ReadFailed | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position}.get(whence)
@@ -48,9 +48,9 @@ class _ForgivingFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         data = memoryview(bytearray(len(buffer)))
         try:
-            if not isinstance(self.error, Unreadable):
+            if not isinstance(self.error, ReadFailed):
                 read_into(data, self._path, self._descriptor, self._position)
-        except (OSError, Unreadable) as error:
+        except (OSError, ReadFailed) as error:
             self.error = self.error or error.with_traceback(None)
         buffer[:] = data
         self._position += len(data)
@@ -77,7 +77,7 @@ class _ForgivingFile(io.RawIOBase):
     def _size(self) -> int:
         try:
             return retried(self._path, lambda: os.fstat(self._descriptor)).st_size
-        except (OSError, Unreadable) as error:
+        except (OSError, ReadFailed) as error:
             self.error = self.error or error.with_traceback(None)
             return 0
 
@@ -171,7 +171,7 @@ class Segment:
                     name: json.loads(_checked(file[name])) for name in DOCUMENTS if name in file
                 }
                 self._origin = file["values"].id.get_offset()
-        except (InputError, Unreadable):
+        except (InputError, ReadFailed):
             self.close()
             raise
         except Exception as error:
@@ -208,7 +208,7 @@ class Segment:
                 yield file
         finally:
             if isinstance(source.error, OSError):
-                raise Unreadable(f"Cannot read {self.path}: {source.error.strerror}. It is left as it is.")
+                raise ReadFailed(f"Cannot read {self.path}: {source.error.strerror}. It is left as it is.")
             if source.error is not None:
                 raise source.error
 

@@ -14,11 +14,13 @@ AWKWARD = """étude "1" d'été $HOME `id` 50%j #2"""
 
 # Set-up lines make the fine model slow, or give it an accident after a few calls.
 MODELS = """
-import os, pathlib, signal, time
+import ctypes, os, pathlib, signal, time
 import hpcmf
 
 def fine(x):
     time.sleep(float(os.environ.get("NAP", 0)))
+    if x[0] > 1 and (crash := os.environ.get("CRASH")):
+        return {"segfault": ctypes.string_at, "quit": os._exit, "nan": lambda _: float("nan")}[crash](0)
     with open("calls", "a") as calls:
         count = calls.tell()
         calls.write(".")
@@ -39,6 +41,7 @@ problem = "models.py:problem"
 budget = 800
 seed = 1
 pilot = 10
+on_failure = "{on_failure}"
 
 [slurm]
 tasks = {tasks}
@@ -55,6 +58,8 @@ CASES = {
     "requeue": {"setup": ["export NAP=1.5", CUT_SHORT], "tasks": 3},
     "resubmit": {"setup": ["export ACCIDENT=SIGUSR1"], "more": 'launcher = "mpiexec"\nchain = "resubmit"'},
     "killed": {"setup": ["export ACCIDENT=SIGKILL"]},
+    "segfault": {"setup": ["export CRASH=segfault"], "on_failure": "drop"},
+    "quit": {"setup": ["export CRASH=quit"], "on_failure": "drop"},
     "failing": {"setup": ["export ACCIDENT=raise"]},
     "too slow": {"setup": ["export NAP=100"], "time": "50s"},
     "no mpi flag": {"more": ""},
@@ -63,10 +68,10 @@ CASES = {
 SCRIPTS = {"chain.sh": "SIGTERM", "one-node.sh": "", "many-nodes.sh": ""}
 
 
-def write_campaign(folder, setup=(), tasks=2, time="5m", more='mpi = "pmi2"'):
+def write_campaign(folder, setup=(), tasks=2, time="5m", more='mpi = "pmi2"', on_failure="stop"):
     folder.mkdir(parents=True)
     (folder / "models.py").write_text(MODELS)
-    text = CAMPAIGN.format(setup=json.dumps(setup), tasks=tasks, time=time, more=more)
+    text = CAMPAIGN.format(setup=json.dumps(setup), tasks=tasks, time=time, more=more, on_failure=on_failure)
     (folder / f"{AWKWARD}.toml").write_text(text)
     return folder / f"{AWKWARD}.toml"
 
@@ -152,6 +157,16 @@ def test_a_chain_of_jobs_equals_an_uninterrupted_run(log_of, root, uninterrupted
     assert ("stopped by the time limit" in log) == (case == "requeue")
     assert len(set(ids)) == (1 if case == "requeue" else len(ids))
     assert_same_result(root / case / "runs" / AWKWARD, uninterrupted)
+
+
+@pytest.mark.parametrize(("case", "jobs"), [("segfault", 1), ("quit", 2)])
+def test_one_submission_gets_past_samples_that_end_their_rank(log_of, root, case, jobs):
+    file = write_campaign(root / f"{case} as nan", on_failure="drop")
+    expected = hpcmf_json("run", file, cwd=root, environment={"CRASH": "nan"})
+    log = log_of(case)
+    assert len(jobs_in(log)) == jobs and log.endswith("complete.\n") and expected["failed"], log
+    assert "Model 'fine' failed 2 times on sample" in log
+    assert_same_result(root / case / "runs" / AWKWARD, expected)
 
 
 @pytest.mark.parametrize(

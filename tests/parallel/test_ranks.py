@@ -169,7 +169,9 @@ def test_a_team_shares_a_communicator_while_serial_models_use_every_worker(tmp_p
     found, status, stderr = run_script(tmp_path, TEAMS.format(limit=limit), 4, launcher)
     assert status == 0, stderr
     assert all(each[:2] == alone[:2] for each in found) and bool(alone[1]) == (limit < 1)
-    assert [each[2:] for each in found] == [[[], False], [[2], True], [[2], True], [[], True]]
+    sizes = found[1][2]  # one for each set-up, and each failed try is followed by another
+    assert set(sizes) == {2} and 2 * alone[1] <= len(sizes) <= 2 * alone[1] + 1
+    assert [each[2:] for each in found] == [[[], False], [sizes, True], [sizes, True], [[], True]]
 
 
 def test_a_rank_that_abandons_its_team_in_a_collective_call_ends_the_job(tmp_path):
