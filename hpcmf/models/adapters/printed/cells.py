@@ -8,9 +8,10 @@ from hpcmf.errors import InputError
 from hpcmf.files.text import both_readings, decimal_mark_of, parse_number, reads_either_way
 
 # What programs print where a number should be. It counts as one, so that it fails and is not passed over.
+# A longer row of # is a rule.
 NO_VALUE = (
     r"[+-]?(?:[qs]?nan[qs]?(?:\(\w*\)|%)?|inf(?:inity)?|∞|n/?a|<na>|none|null|nil|undef(?:ined)?|missing"
-    r"|indeterminate|(?:over|under)flow|\?+|##+|#N/A|#[\w/]+[!?])"
+    r"|indeterminate|(?:over|under)flow|\?+|#{2,15}(?!#)|#N/A|#[\w/]+[!?])"
 )
 NUMERIC = re.compile(
     rf"[+\-\u2212]?(?:[.,]?\d|\*)(?:[\d.,edq+*\xa0\u202f\u2212\0-]|#[a-z]*+|nan|inf(?:inity)?)*+|{NO_VALUE}",
@@ -32,7 +33,7 @@ COMMON_FACTOR = re.compile(r"\s*(\d[\d.]*(?:e[+-]?\d+)?)\s*\*\s*", re.IGNORECASE
 _FACTOR_IN_WORDS = re.compile(
     r"(?:(?:multipl|divid|scal)\w+(?: \w+){0,2} by|^\W*(?:common )?(?:scale|(?:scal\w+ )?factor|multiplier)"
     rf"(?: is| of)?|units of|(?<!\d )\btimes)[^\w.]*{POWER_OF_TEN}"
-    rf"|(?<![\w.])(?<!\d )[x×] ?(?:{_EXPONENTIAL}|10{{3,}}(?![\d.]))",
+    rf"|(?<![\w.])(?<!\d )[x×] ?(?:{_EXPONENTIAL}|10{{3,}}(?![\d.]))(?!\S* *=)",
     re.IGNORECASE,
 )
 _ABOUT_ALL_VALUES = re.compile(r"\W*(?:\w+: *)?(?:all |the )*(?:values|results|numbers)\b", re.IGNORECASE)

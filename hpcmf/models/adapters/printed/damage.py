@@ -9,12 +9,13 @@ from hpcmf.models.adapters.printed.verdicts import TROUBLE
 
 _PIECE = re.compile(
     rf"(?P<number>{NUMBER}(?!\.?[\d.]|\.?#|\0|[edq][+-]?(?!\w)))"
-    rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|##+|\0+|{NO_VALUE}(?!\w))"
+    rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|\0+|{NO_VALUE}(?!\w))"
     r"|(?P<word>[^\W\d]+)|\S",
     re.IGNORECASE,
 )
 _PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{NUMBER})(?:[\s,;|]++|$))++", re.IGNORECASE)
 
+_TIME_STAMP = re.compile(r"\W*(?:\d{4}-\d\d-\d\d|\d\d?:\d\d:\d\d)")
 # The heading of a step, and CalculiX's "displacements for set TIP and time 1".
 _STEP = re.compile(rf"\W*(?:step|increment|.* for .*time)[ =:]*{NUMBER}\W*", re.IGNORECASE)
 # A number cut after so many digits is still right to about 1e-9.
@@ -45,6 +46,9 @@ def mended_lines(lines: Sequence[str], index: int, span: tuple[int, int]) -> Ite
         plain = at < last and _PLAIN_ROW.fullmatch(line) and _PLAIN_ROW.fullmatch(lines[at + 1])
         if plain and len(line.split()) == len(model.split()):
             continue  # the inside of a long table needs no closer look
+        if _TIME_STAMP.match(line) and not _TIME_STAMP.match(model):
+            adjacent = False
+            continue
         expected = adjacent or at == len(lines) - 1
         mended = _mended(line, model, pieces, span, expected, at == last) if line.strip() else None
         adjacent = adjacent and mended is not None

@@ -23,6 +23,7 @@ from hpcmf.models.adapters.printed.cells import (
 _SEPARATORS = ";|\t, "
 _NO_HEADER = re.compile(r"=|[\s,;:][+-]?\d[\d.,]*(?:[eEdD][+-]?\d+)?$")
 _SUMMARY = re.compile(r"total|sum|mean|av(?:era)?ge?|m(?:in|ax)(?:imum)?|std|sd", re.IGNORECASE)
+_BANNER = re.compile(r"([#*]+) (?!nan |inf)[a-z ]+ \1", re.IGNORECASE)  # *** END ***
 _LINES_BEFORE_ROWS = 3  # for rules and units
 # After a message, rows go on if their first column advances by no more than so many of its longest steps.
 _LONGEST_JUMP = 10
@@ -109,6 +110,9 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
         if not fitted and count >= _LINES_BEFORE_ROWS:
             break
         line = lines[index].strip()
+        if rows and _BANNER.fullmatch(line):
+            interruption.append(line)
+            continue
         cells = _split(line.strip("|"), header.separator)
         if len(cells) != width:
             cells = cells_of(line, width)
