@@ -22,8 +22,16 @@ _STEP_PREFIXES = (
     *("SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_LAUNCH_NODE", "SLURM_CPU_BIND"),
 )
 _KEPT_PREFIXES = ("SLURM_CONF", "OMPI_ALLOW_RUN_AS_ROOT")
-# These join nobody to a world. Models read them to pick a GPU, and the last two are our own.
-_READABLE_SUFFIXES = ("LOCAL_RANK", "LOCALRANKID", "LOCALID", "PROCID", "READY_FILE", "TERMINAL_COLUMNS")
+# These join nobody to a world. Models read them to pick a GPU or a folder, and the last is our own.
+_READABLE_SUFFIXES = (
+    "LOCAL_RANK",
+    "WORLD_RANK",
+    "PMI_RANK",
+    "LOCALRANKID",
+    "LOCALID",
+    "PROCID",
+    "TERMINAL_COLUMNS",
+)
 
 _HANDLED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _forking = threading.local()

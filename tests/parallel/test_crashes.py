@@ -15,8 +15,8 @@ from sequential.designs import forrester_with, quick
 import hpcmf
 
 DROP = {"budget": 400, "pilot": 12, "on_failure": "drop"}
-# Seed 3 gives three of these samples an x above 0.9. Each costs a model that cannot be isolated two jobs.
-FEW = {"budget": 160, "method": "mc", "on_failure": "drop"}
+# Seed 3 gives one of these samples an x above 0.9. On a team each such sample costs two restarts or more.
+FEW = {"budget": 120, "method": "mc", "on_failure": "drop"}
 COMPARED = ("state", "mean", "stderr", "evaluations", "failed")
 
 
