@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 from hpcmf.errors import LONGEST, PACKAGE
 
@@ -33,7 +33,7 @@ STDERR = 2
 EXIT_SECONDS = 3
 # These runtimes cause and handle segmentation faults as they work, so their handlers must stay in place.
 _RUNTIMES = frozenset({"jpype", "jnius", "julia", "juliacall"})
-_REPORTING = (" in _exited", " in _exiting", " in show_exit")
+_REPORTING = (" in _exited", " in _exiting", " in _leaving", " in show_exit")
 
 Returned = TypeVar("Returned")
 
@@ -115,15 +115,13 @@ class Recorder:
 
     def _exited(self) -> None:
         """Fortran's STOP exits with 0, which would pass for success."""
-        show_exit(
-            self._stacks, "compiled code" if self._flight is None else self._flight.described(self._names)
-        )
+        show_exit(self._stacks, "no model" if self._flight is None else self._flight.described(self._names))
         ctypes.CDLL(None).exit(1)  # unlike _exit, it flushes what the library has printed
 
 
 def show_exit(descriptor: int, where: str) -> None:
     with suppress(OSError):
-        os.write(descriptor, f"exit() was called, as by a Fortran STOP, in {where}.\n".encode())
+        os.write(descriptor, f"An exit was called, as by a Fortran STOP, in {where}.\n".encode())
         faulthandler.dump_traceback(descriptor, all_threads=False)
 
 
@@ -157,8 +155,13 @@ os.register_at_fork(after_in_child=_forked)
 
 @contextmanager
 def on_exit_call(action: Callable[[], None]) -> Iterator[None]:
-    """Run `action` if compiled code calls exit() in this process, which Python's own `atexit` misses."""
-    libc, pid, armed = ctypes.CDLL(None), os.getpid(), True
+    """Run `action` if this process calls C's exit() or `os._exit`, which Python's own `atexit` misses."""
+    libc, pid, armed, leave = ctypes.CDLL(None), os.getpid(), True, os._exit
+
+    def _leaving(status: int) -> NoReturn:
+        if armed and os.getpid() == pid:
+            action()
+        leave(status)
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def _exiting(_: object) -> None:
@@ -169,9 +172,11 @@ def on_exit_call(action: Callable[[], None]) -> Iterator[None]:
     owner = ctypes.c_void_p(id(_exiting))
     libc["__cxa_atexit"](_exiting, None, owner)
     libc["__cxa_atexit"](libc.alarm, ctypes.c_void_p(EXIT_SECONDS), owner)  # the last one runs first
+    os._exit = _leaving
     try:
         yield
     finally:
+        os._exit = leave
         # Running the handlers is the only way to remove them, and none may be left when Python has ended.
         armed, timer = False, signal.getitimer(signal.ITIMER_REAL)
         libc["__cxa_finalize"](owner)

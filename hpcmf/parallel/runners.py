@@ -165,7 +165,7 @@ class InChild:
                 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
             show_stack_on_crash(stack := self._stack.fileno())
             with (
-                on_exit_call(partial(show_exit, stack, "compiled code")),
+                on_exit_call(partial(show_exit, stack, "the model")),
                 guarded_compile_cache(),
                 petsc_on_its_own(),
             ):

@@ -17,10 +17,12 @@ MODELS = """
 import ctypes, os, pathlib, signal, time
 import hpcmf
 
+libc = ctypes.CDLL(None)
+
 def fine(x):
     time.sleep(float(os.environ.get("NAP", 0)))
     if x[0] > 1 and (crash := os.environ.get("CRASH")):
-        return {"segfault": ctypes.string_at, "quit": os._exit, "nan": lambda _: float("nan")}[crash](0)
+        return {"segfault": ctypes.string_at, "quit": libc._exit, "nan": lambda _: float("nan")}[crash](0)
     with open("calls", "a") as calls:
         count = calls.tell()
         calls.write(".")

@@ -23,7 +23,8 @@ ENDINGS = {
     "segfault": lambda: ctypes.string_at(0),
     "abort": os.abort,
     "stop": lambda: ctypes.CDLL(None).exit(0),  # what Fortran's STOP does
-    "_exit": lambda: os._exit(0),
+    "os._exit": lambda: os._exit(0),
+    "_exit": lambda: ctypes.CDLL(None)._exit(0),
     "memory": lambda: os.kill(os.getpid(), signal.SIGKILL),
     "mpi_abort": _mpi_abort,
     "hang": lambda: ctypes.PyDLL(None).system(b"exec sleep 60 </dev/null >/dev/null 2>&1"),

@@ -42,6 +42,7 @@ def stored(folder):
         ("segfault", 0),
         ("segfault", 2),
         ("abort", 1),
+        ("os._exit", 1),
         ("stop", 2),
         ("_exit", 0),
         ("memory", 2),
@@ -71,8 +72,9 @@ def test_fortrans_stop_is_a_failure_that_replay_repeats(tmp_path, workers):
     assert f"'fine' fails on sample {address}" in again and "Fortran STOP" in again and "in fine\n" in again
 
 
-def test_fortrans_stop_ends_a_script_with_status_1(tmp_path):
-    script = "import crashing, hpcmf; hpcmf.run(crashing.problem('stop'), budget=400)"
+@pytest.mark.parametrize("how", ["stop", "os._exit"])
+def test_an_exit_with_0_ends_a_script_with_status_1(how):
+    script = f"import crashing, hpcmf; hpcmf.run(crashing.problem({how!r}), budget=400)"
     done = subprocess.run(
         [sys.executable, "-c", script],
         cwd=os.path.dirname(__file__),
