@@ -7,6 +7,7 @@ from report.ensembles import ladder, noise_of
 from report.pages import page_of
 
 import hpcmf
+from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import stream_of
 from hpcmf.report import figures
 from hpcmf.report.activity import activity_of
@@ -70,7 +71,7 @@ def test_leading_samples_give_their_plain_mean(tmp_path):
     stored = Stored(tmp_path)
     with stored.archive() as archive:
         values = archive.read(stream_of((0,)), 0, 0, 100_000)[:, 0]
-    points = prefix_estimates(stored)
+    points = prefix_estimates(stored, CampaignState.from_json(stored.state))
     assert len(points) == 8 and points[-1]["cost"] > 40_000
     for point in points:
         leading = values[: int(point["cost"])]
@@ -83,7 +84,7 @@ def test_leading_samples_give_their_plain_mean(tmp_path):
 )
 def test_every_point_of_convergence_is_near_the_true_mean(tmp_path, options):
     hpcmf.run(ladder(3), tmp_path, budget=1000, pilot=30, **options)
-    points = prefix_estimates(Stored(tmp_path))
+    points = prefix_estimates(stored := Stored(tmp_path), CampaignState.from_json(stored.state))
     assert len(points) == 8
     assert all(abs(point["mean"]["y0"]) < 4 * point["stderr"]["y0"] for point in points)
 
