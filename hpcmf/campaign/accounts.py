@@ -33,16 +33,18 @@ class Accounts:
 
     Attributes:
         failures: those of earlier jobs and of this one.
-        training_runs: per model.
+        failed, training_runs: how many evaluations of each model.
     """
 
     def __init__(self, campaign: Campaign, state: CampaignState, stored: Archive) -> None:
         self.campaign, self._state, models = campaign, state, campaign.problem.models
-        self.features = Features(campaign.problem.layout, campaign.quantities)
+        self.failed = np.bincount(stored.table["model"], stored.table["failed"], len(models)).astype(int)
+        may_fail = campaign.settings.drops_failures or bool(self.failed.any())
+        self.features = Features(campaign.problem.layout, campaign.quantities, may_fail)
         self.ledger, self.timings = Ledger(self.features, stored), Timings.stored(len(models), stored.table)
         self.shared = Shared()
         self.failures = list(stored.failures)
-        self.failed, self.retried = int(stored.table["failed"].sum()), int(stored.table["retried"].sum())
+        self.retried = int(stored.table["retried"].sum())
         self.training_runs: dict[int, int] = {}
         self._declared = np.array([model.cost or np.nan for model in models], dtype=float)
         self.measured = bool(np.isnan(self._declared).any())
@@ -54,7 +56,7 @@ class Accounts:
             self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
             self.retried += batch.retried
             if batch.failures:
-                self.failed += int(np.isnan(batch.values[:, 0]).sum())
+                self.failed[batch.model] += int(np.isnan(batch.values[:, 0]).sum())
                 self.failures += batch.failures if len(self.failures) < FAILURES_KEPT else ()
         if outcome.failure is not None:
             self.failures.append(outcome.failure)

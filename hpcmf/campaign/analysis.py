@@ -13,10 +13,12 @@ from hpcmf.allocation.solve import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
+from hpcmf.statistics.agreement import unseen_variance
 from hpcmf.statistics.covariance import Prior, fitted_covariance
 from hpcmf.statistics.error_bars import (
     Estimate,
     after_stopping,
+    bias_of,
     estimate_of,
     restricted,
     slope_of,
@@ -85,6 +87,11 @@ class Analysis:
         """`[feature, model, model]`"""
         return self._fitted(folded=False)[0]
 
+    @cached_property
+    def unseen(self) -> Floats:
+        """`[feature, model]`: the variance that models are credited with for agreeing exactly."""
+        return unseen_variance(self._fitted_to, len(self.costs), self.features)
+
     def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
         """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""
         quantities, active = self.features.quantities, list(self.estimator.active)
@@ -126,7 +133,9 @@ class Analysis:
         folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
         known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
         means = weighted_mean(self.sampled, weights, self.features)
-        groups = spreads(self.sampled, folds, self.features, known)
+        if fitted:
+            means -= bias_of(self.sampled, folds, self.features)
+        groups = spreads(self.sampled, folds, self.features, known, self.unseen)
         found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
         if self.estimator.sequential:
             found = {name: after_stopping(estimate) for name, estimate in found.items()}
@@ -146,7 +155,7 @@ class Analysis:
     def _fitted(self, folded: bool) -> Floats:
         prior = self.estimator.prior
         if self._fitted_to:
-            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded)
+            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded, self.unseen)
         assert prior is not None
         return prior.covariance[None]
 

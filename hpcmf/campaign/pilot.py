@@ -24,6 +24,8 @@ from hpcmf.statistics.moments import HEAD, GroupSamples
 
 # Fewer samples show no correlation that could be trusted, and more tell little that the rounds will not.
 SMALLEST, LARGEST = 4, 100
+# The smallest pilot must leave a tenth of the budget, or the cheap models would have nothing to work with.
+TINY_SHARE = 0.9
 # A rate of convergence needs two differences between levels.
 FEWEST_LEVELS = 3
 # Every model is timed on this many samples, since a first call may compile.
@@ -123,7 +125,11 @@ class Pilot:
         accounts = self.accounts
         each, have = float(accounts.costs()[list(models)].sum()), self._shared(tuple(models))
         size = automatic_size(len(models), max(budget - accounts.training_cost(), 0) / each)
-        return max(min(size, have + int((budget - accounts.spent()) / each / 2)), min(have, LARGEST))
+        left = (budget - accounts.spent()) / each
+        size = max(min(size, have + int(left / 2)), min(have, LARGEST))
+        # The smallest pilot may take most of a budget, as its samples count and the rest can go far.
+        reused = not self.campaign.settings.unbiased
+        return max(size, SMALLEST) if reused and SMALLEST <= TINY_SHARE * (have + left) else size
 
     def _take(self, models: Sequence[int], size: int) -> Steps[GroupSamples]:
         """Run the pilot, and return its largest group's samples."""
@@ -168,11 +174,11 @@ class Pilot:
         """No more than the pilot's own samples, so that a restart draws the same conclusions from them."""
         found = [each for each in self.ledger.samples(self.purpose) if set(group) <= set(each.group)]
         found.sort(key=lambda each: (min(each.moments.samples, size), -len(each.group)))
-        if not found and not self.accounts.failed:
+        if not found and not self.accounts.failed[0]:
             raise InputError(
                 "Earlier samples have used up a cap, so no pilot can be taken. Raise `max_samples`."
             )
-        if not found or (found[-1].moments.samples < 2 and self.accounts.failed):
+        if not found or (found[-1].moments.samples < 2 and self.accounts.failed[0]):
             raise self.accounts.nothing_to_estimate_from()
         sampled = restricted(found[-1], group)
         return sampled._replace(head=sampled.head[..., :size])

@@ -76,12 +76,18 @@ def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
     unresolved = [
         f for f in failures if not f.dropped and not accounts.ledger.has(f.stream, f.model, f.index)
     ]
-    if accounts.failed:
+    if accounts.failed[0]:
         warnings.append(
-            f"{accounts.failed:,} evaluations failed and their samples were dropped, so the estimates are "
-            "conditional on success. Where failure depends on the inputs and differs between models, "
-            "they are biased even as that, and the error bars do not cover the bias."
+            f"{accounts.failed[0]:,} evaluations failed in the high-fidelity model and their samples were "
+            "dropped, so the estimates are conditional on success. Where failure depends on the inputs, they "
+            "are biased even as that, and the error bars do not cover the bias."
         )
+    warnings += [
+        f"{count:,} evaluations failed in {name!r}. A fixed value stands in for each, which costs some "
+        "efficiency and does not bias the estimates."
+        for name, count in zip(names[1:], accounts.failed[1:], strict=True)
+        if count
+    ]
     if accounts.retried:
         warnings.append(f"{accounts.retried:,} evaluations failed at first and succeeded when tried again.")
     listed = [*unresolved, *(f for f in failures if f.dropped)][:FAILURES_LISTED]
@@ -94,7 +100,7 @@ def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
         "evaluations": dict(zip(names, evaluations, strict=True)),
         "model_costs": dict(zip(names, accounts.costs(), strict=True)),
         "progress": sum(evaluations),
-        "failed": accounts.failed + len(unresolved),
+        "failed": accounts.failed.sum() + len(unresolved),
         "failures": [_described(failure, campaign.problem) for failure in listed],
     }
     return spending, warnings

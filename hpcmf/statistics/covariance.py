@@ -47,7 +47,7 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
     `predictive` is (D4), and `score` is the small-sample form of Akaike's criterion given below it.
     """
     batch, size, _ = correlation.shape
-    steps = int(max(min(size - 1, dof.min() - 2), 0))
+    steps = int(min(size - 1, max(dof.min() - 2, dof.min() >= 2)))
     matrix = np.repeat(np.arange(batch), size)
     each, own, nu = np.arange(batch * size), np.tile(np.arange(size), batch), np.maximum(dof, 1)[matrix]
     cross, left = correlation.reshape(-1, size).copy(), correlation.diagonal(axis1=1, axis2=2)[matrix]
@@ -186,10 +186,11 @@ def fitted_covariance(
     costs: Floats,
     prior: Prior | None,
     folded: bool = False,
+    unseen: Floats | None = None,
 ) -> Floats:
     """`[fold, feature, model, model]`. Unless `folded` there is one fold, which leaves nothing out.
 
-    The scatter without a fold is (D10).
+    The scatter without a fold is (D10). `unseen[feature, model]` is added to each model's variance (D15).
     """
     scatters, dofs = [], []
     for group, (count, mean, scatter), head in sampled:
@@ -204,8 +205,9 @@ def fitted_covariance(
             rest *= varies[..., None] & varies[..., None, :]
             scatter, counts = rest, kept
         if features.indicators.any():
-            unseen = features.indicators[:, None]
-            scatter = scatter + UNSEEN_EVENTS * unseen[..., None] * np.eye(len(group))
+            scatter = scatter + UNSEEN_EVENTS * features.indicators[:, None, None] * np.eye(len(group))
+        if unseen is not None and unseen.any():
+            scatter = scatter + (count - 1) * unseen[:, group, None] * np.eye(len(group))
         scatters.append(scatter)
         dofs.append(np.maximum(counts - 1, 0))
     return pooled_covariance([each.group for each in sampled], scatters, np.array(dofs, float), costs, prior)

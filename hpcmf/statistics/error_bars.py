@@ -36,6 +36,7 @@ class Spread:
         residuals: `[row, sample]`, on the first samples of the group and of those that contain it.
         squares: their squared norms, `[feature, sample]`.
         variance: per feature, from all samples; NaN if nothing tells.
+        credited: the part of that which stands for jumps that were not seen.
         samples: how many the group has.
         seen: how many the variance rests on.
         active: per feature, whether the group has any weight.
@@ -44,6 +45,7 @@ class Spread:
     residuals: Floats
     squares: Floats
     variance: Floats
+    credited: Floats
     samples: int
     seen: int
     active: Bools
@@ -61,15 +63,31 @@ def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Fe
     return origin[:, 0] + total
 
 
+def bias_of(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
+    """What fitting the weights adds to each row's estimate, for `weights[fold, feature, group, model]`.
+
+    The bias of `w · mean` is the covariance of `w` and the mean. The jackknife's estimate of it (Efron 1982,
+    chapter 3) is minus the mean of the out-of-fold residuals about the group's own mean.
+    """
+    bias = np.zeros(len(features.owner))
+    for k, (group, moments, head) in enumerate(sampled):
+        own = weights[:, :, k][:, :, group]
+        varying = (own - own.mean(axis=0))[:, features.owner]
+        import os
+        n0 = float(os.environ.get("N0", 0))
+        bias -= _combined(varying, head - moments.mean[..., None]).sum(axis=1) / moments.samples * moments.samples**2 / (moments.samples**2 + n0**2)
+    return bias
+
+
 def spreads(
-    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None, unseen: Floats
 ) -> list[Spread]:
     """One per group, for `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
-    return [_spread(k, sampled, weights[:, :, k], features, known) for k in range(len(sampled))]
+    return [_spread(k, sampled, weights[:, :, k], features, known, unseen) for k in range(len(sampled))]
 
 
 def _spread(
-    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None, unseen: Floats
 ) -> Spread:
     """The variance is (D11)."""
     group, count = sampled[k].group, sampled[k].moments.samples
@@ -96,9 +114,9 @@ def _spread(
         total += (FEWEST_DOF - dof) * _quadratic(typical, np.nan_to_num(known[:, group][:, :, group]))
         dof = FEWEST_DOF
     active = own.any(axis=(0, 2))
-    return Spread(
-        residuals, squares, total / dof if dof else np.where(active, np.nan, 0), count, seen, active
-    )
+    variance = total / dof if dof else np.where(active, np.nan, 0)
+    credited = (typical**2 * unseen[:, group]).sum(axis=1)
+    return Spread(residuals, squares, variance + credited, credited, count, seen, active)
 
 
 def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
@@ -194,7 +212,12 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
     stderr = slope * total**0.5 if slope or not total else total**0.25
-    return Estimate(value, stderr, _effective_dof(shares, kurtoses, seen), pointwise, shares, kurtoses, seen)
+    dof = _effective_dof(shares, kurtoses, seen)
+    credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
+    if (assumed := shares @ credited) > 0:
+        # Half an event is distributed as χ² with one degree of freedom.
+        dof = 1 / ((1 - assumed) ** 2 / dof + assumed**2)
+    return Estimate(value, stderr, dof, pointwise, shares, kurtoses, seen)
 
 
 def _offset(quantity: Quantity, means: Floats, features: Features) -> float:

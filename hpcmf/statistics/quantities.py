@@ -80,9 +80,12 @@ class Features:
 
     Squares and thresholds are taken of `(value - centre) * slope`, which `calibrate` fits for each model so
     that a biased surrogate's squares and exceedances still follow the reference model's.
+
+    Where a surrogate failed, a fixed stand-in takes its place. That makes it another surrogate, and as its
+    weights sum to zero, the estimate stays unbiased. `failures` says that there may be any.
     """
 
-    def __init__(self, layout: Layout, quantities: Sequence[Quantity]) -> None:
+    def __init__(self, layout: Layout, quantities: Sequence[Quantity], failures: bool = False) -> None:
         self.layout, self.quantities = layout, list(quantities)
         wanted = dict.fromkeys(quantity.feature for quantity in quantities)
         self.all = sorted(wanted, key=lambda feature: feature.output in layout.inner_products)
@@ -94,7 +97,8 @@ class Features:
         self.present = np.array([[f.output in given for given in layout.columns] for f in self.all])
         self.derived = [s for s, feature in enumerate(self.all) if feature.kind != "value"]
         self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
-        self.reference, self.calibrated = 0, not self.derived
+        self.reference, self.calibrated = 0, not (self.derived or failures)
+        self.stand_ins = np.zeros((len(self.owner), len(layout.columns)))
         self._sources = [self._columns(columns) for columns in layout.columns]
 
     def index(self, feature: Feature) -> int:
@@ -106,6 +110,7 @@ class Features:
     def calibrate(self, reference: int, group: Group, values: Sequence[Floats]) -> None:
         """Fit centres and slopes to a group's samples. Its first model stands in for an absent reference."""
         self.reference, self.calibrated = reference, True
+        self._choose_stand_ins(group, values)
         raw = self._raw(group, values)[self.derived]
         if not raw.shape[-1]:
             return
@@ -119,7 +124,7 @@ class Features:
             self.slopes[np.ix_(self.derived, group)] = np.where(together != 0, np.sign(together) * ratios, 1)
 
     def of(self, group: Group, values: Sequence[Floats]) -> Floats:
-        """`[row, model, sample]`. Samples on which any model failed are left out."""
+        """`[row, model, sample]`. Samples on which the high-fidelity model failed are left out."""
         features = self._raw(group, values)
         for s in self.derived:
             centres, slopes = self.centres[s, group, None], self.slopes[s, group, None]
@@ -173,9 +178,19 @@ class Features:
         matrix = self.layout.inner_products[self.all[feature].output]
         return (matrix @ field.reshape(len(field), -1)).reshape(field.shape)
 
+    def _choose_stand_ins(self, group: Group, values: Sequence[Floats]) -> None:
+        """Each model's own mean where it has one, and else that of the first model that has."""
+        worked = [part[~np.isnan(part[:, 0])] for part in values]
+        pairs = zip(group, worked, strict=True)
+        means = {model: part.mean(axis=0)[self._sources[model]] for model, part in pairs if len(part)}
+        for model in range(self.stand_ins.shape[1] if means else 0):
+            self.stand_ins[:, model] = means.get(model, next(iter(means.values())))
+
     def _raw(self, group: Group, values: Sequence[Floats]) -> Floats:
         raw = np.empty((len(self.owner), len(group), len(values[0])))
         for position, (model, part) in enumerate(zip(group, values, strict=True)):
             raw[:, position] = part.T[self._sources[model]]
         failed = np.isnan(raw[0])
-        return raw[:, :, ~failed.any(axis=0)] if failed.any() else raw
+        if not failed.any():
+            return raw
+        return np.where(failed, self.stand_ins[:, group, None], raw)[:, :, ~(failed[0] & (group[0] == 0))]

@@ -1,0 +1,83 @@
+"""Distrusting models that agree exactly.
+
+Two models that agree to the last digits on most samples differ, if at all, by rare jumps: a regime switch, a
+contact, a threshold. Their sample covariance then promises an error of zero until the first jump is seen. So
+the first of the two is credited with half a jump that was not seen, as Jeffreys' prior credits a count of
+events with a half. Spread over the `n` samples that the two share, it is a variance of its own,
+
+    u = ½ max(J² 2⁻ᵏ, d²) / n,
+
+where `k` samples have disagreed, by `d` in root mean square. `J` stands for the size until it is known.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcmf.arrays import Floats
+from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.quantities import Features
+
+# In standard deviations: the tolerance of a solver or a printed number, and less than the error of most meshes.
+EXACT = 1e-4
+# In standard deviations: what an output of two equally likely values jumps by.
+import os
+JUMP = float(os.environ.get("J", 2))
+
+
+def unseen_variance(sampled: Sequence[GroupSamples], models: int, features: Features) -> Floats:
+    """`u[feature, model]`, from comparing each model with the later one that it is most correlated with."""
+    coupled = [each for each in sampled if len(each.group) > 1]
+    products, squares = np.zeros((2, len(features.all), models, models))  # on the samples that a pair shares
+    counts, unseen = np.zeros((models, models)), np.zeros((len(features.all), models))
+    for group, moments, _ in coupled:
+        pairs = np.ix_(group, group)
+        products[:, *pairs] += moments.scatter
+        squares[:, *pairs] += moments.scatter.diagonal(axis1=1, axis2=2)[:, :, None]
+        counts[pairs] += moments.samples
+    with np.errstate(all="ignore"):
+        closeness = np.nan_to_num(products / squares * products / squares.mT)
+    heads = [_scalars(each.head, features) for each in coupled]
+    for model in range(models - 1):
+        partners = model + 1 + closeness[:, model, model + 1 :].argmax(axis=1)
+        for partner in (each for each in set(partners.tolist()) if counts[model, each]):
+            own = (partners == partner) & ~features.indicators
+            shared = [
+                head[own][:, [each.group.index(model), each.group.index(partner)]]
+                for each, head in zip(coupled, heads, strict=True)
+                if model in each.group and partner in each.group
+            ]
+            jumps = _squared_jump(*np.concatenate(shared, axis=2).swapaxes(0, 1))
+            unseen[own, model] = jumps / 2 * squares[own, model, partner] / counts[model, partner] ** 2
+    return unseen
+
+
+def _squared_jump(first: Floats, second: Floats) -> Floats:
+    """In variances, for `[feature, sample]`; 0 unless most samples lie on one straight line."""
+    count, spread = first.shape[1], first.std(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        rises = np.diff(second)
+        slope = _median(np.where(rises != 0, np.diff(first) / rises, np.nan))
+        off = first - np.nan_to_num(slope) * second
+        off = np.nan_to_num((off - _median(off)) / spread)
+    differ = np.abs(off) > EXACT
+    seen = differ.sum(axis=1)
+    size = np.maximum(JUMP**2 * 0.5**seen, (off**2 * differ).sum(axis=1) / np.maximum(seen, 1))
+    # Any two samples lie on a line, so they are no sign of agreement.
+    return np.where(count - seen - 2 > seen, size, 0)
+
+
+def _median(values: Floats) -> Floats:
+    """Of each row's numbers, and one of them. `np.nanmedian` takes ten times as long."""
+    if not values.shape[1]:
+        return np.full((len(values), 1), np.nan)
+    middle = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(np.sort(values), middle, axis=1)
+
+
+def _scalars(head: Floats, features: Features) -> Floats:
+    """`[feature, model, sample]`. A field is one sum of its entries, under weights that follow no pattern."""
+    if features.scalars == len(features.all):
+        return head
+    weights = 1.5 + np.sin(np.arange(len(head)) ** 2.0)
+    return np.add.reduceat(head * weights[:, None, None], features.starts[:-1])
