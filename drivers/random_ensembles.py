@@ -102,6 +102,8 @@ def check(allocation, request):
     for model, cap in request.max_samples.items():
         before = sum(n for group, n in request.taken.items() if model in group)
         assert allocation.evaluations[model] <= max(cap, before) * (1 + 1e-12), "cap"
+    for model, floor in request.min_samples.items():
+        assert allocation.evaluations[model] >= floor * (1 - 1e-12), "floor"
     for k, (group, n) in enumerate(allocation.samples.items()):
         assert not np.delete(weights[:, k], allocation.groups[k], axis=1).any(), "weight outside the group"
         assert n >= request.taken.get(group, 0), "taken"

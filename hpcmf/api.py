@@ -119,6 +119,7 @@ def allocate(
     groups: Sequence[Sequence[str]] | None = None,
     uncoupled: Sequence[Sequence[str]] = (),
     max_samples: Mapping[str, int] | None = None,
+    min_samples: Mapping[str, int] | None = None,
     models: Sequence[str] | None = None,
     chain: Sequence[str] | None = None,
     taken: Mapping[tuple[str, ...], int] | None = None,
@@ -139,6 +140,7 @@ def allocate(
         groups: the only groups allowed, as lists of model names.
         uncoupled: pairs of models that cannot share a sample.
         max_samples: caps on models' evaluations.
+        min_samples: floors on models' evaluations.
         models: use only these.
         chain: the levels of MFMC or MLMC, in order, instead of the best ones.
         taken: samples that exist already, such as `{("fine", "coarse"): 30}`.

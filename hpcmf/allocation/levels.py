@@ -159,8 +159,10 @@ def plan_chain(
     groups = method.groups(chain)
     members = membership(groups, len(spec.costs))
     costs, fed, base = members @ spec.costs, method.feeds(chain, groups), method.taken_sizes(spec, chain)
-    # Every level needs a sample. The program is what is left after those.
+    # Every level needs a sample, and only the first can meet the high-fidelity model's floor. The program is
+    # what is left after those.
     counts = (base == 0) * 1.0
+    counts[0] = max(counts[0], spec.allowed.owed[0])
     if method.nested:
         counts[1:] = 0
     variance = LevelVariance(levels[:, chain, (*chain[1:], -1)], fed, base + counts @ fed)
@@ -172,9 +174,14 @@ def plan_chain(
     allowed = np.array([spec.allowed.allow(group) for group in groups])
     if objective.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
         return None, None
-    value, multipliers = float(program.value(0 * counts)), None
     open_ = allowed & ~program.rows[program.limits == 0].any(axis=0)
     open_ &= program.costs * (1e-9 if spec.relaxed else 1) <= objective.left
+    owed = spec.allowed.owed - counts @ members
+    for model in np.flatnonzero(owed > 0):
+        if not members[open_, model].any():
+            return None, None
+        program = program.with_row(-1.0 * members[:, model], -owed[model])
+    value, multipliers = float(program.value(0 * counts)), None
     if open_.any() and (objective.budget is not None or value == np.inf):
         program = program.restricted(np.flatnonzero(open_))
         needed = program.rows.any(axis=1)

@@ -51,7 +51,7 @@ class Method(ABC):
 
     def least_cost(self, spec: Specification) -> float | None:
         """The smallest budget that gives an estimate. None if the restrictions allow none."""
-        if spec.allowed.has_high_fidelity:
+        if spec.allowed.has_high_fidelity and not spec.allowed.owed.any():
             return spec.objective.spent
         # Any one sample meets this tolerance, so the cheapest plan for it is the cheapest there is.
         tiny = spec.covariance / (1e3 * np.nanmax(abs(spec.covariance)))

@@ -108,6 +108,7 @@ class Request:
         groups: the only groups that may get new samples.
         uncoupled: pairs of models that may not share a new sample.
         max_samples: caps on models' evaluations, those in `taken` included.
+        min_samples: floors on models' evaluations, those in `taken` included.
         models: the only models that may get new samples.
         taken: samples that exist already, by group. These groups need not be allowed ones.
         relaxed: leave the counts real.
@@ -124,6 +125,7 @@ class Request:
     groups: Sequence[Sequence[str]] | None = None
     uncoupled: Sequence[Sequence[str]] = ()
     max_samples: Mapping[str, int] = field(default_factory=dict)
+    min_samples: Mapping[str, int] = field(default_factory=dict)
     models: Sequence[str] | None = None
     taken: Mapping[tuple[str, ...], int] = field(default_factory=dict)
     relaxed: bool = False

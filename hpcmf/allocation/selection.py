@@ -37,7 +37,7 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
     graph, end, whole = level_graph(method, spec, variances), len(spec.costs), not spec.relaxed
     # A row for each set of multipliers, and the best of their bounds counts.
     steps, rest = graph.bounds(graph.first_multipliers(spec.objective), spec.objective, whole)
-    best, solved = None, 0
+    best, solved, floored = None, 0, set(np.flatnonzero(spec.allowed.owed).tolist())
     margin = 1 - (0.01 if spec.quick else 1e-7)
     pending: list[tuple[float, Chain]] = [(-np.inf, (0,))]
     for _ in range(MAX_VISITS):
@@ -53,7 +53,9 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
         elif path[-1] != end:
             for node, bound in enumerate((so_far[:, None] + steps[:, path[-1]] + rest).max(axis=0).tolist()):
                 longer = (*path, node)
-                if bound < cutoff and node not in path and (node == end or method.may_begin(spec, longer)):
+                if bound >= cutoff or node in path:
+                    continue
+                if floored.issubset(path) if node == end else method.may_begin(spec, longer):
                     heapq.heappush(pending, (bound, longer))
         else:
             searched = solved < SEARCHED_CHAINS
@@ -75,13 +77,15 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
 class LevelGraph:
     """Chains as paths through the models. An edge `i → j` is a level, and the last node is the end.
 
-    Per edge: variances by output, cost, and the most samples it can have already and in the end.
+    Per edge: variances by output, cost, the most samples it can have already, and the least and the most
+    in the end.
     """
 
     edges: Bools
     variances: Floats
     costs: Floats
     taken: Floats
+    least: Floats
     most: Floats
 
     def spreads(self, outputs: Floats) -> Floats:
@@ -103,7 +107,7 @@ class LevelGraph:
         ideal = np.sqrt(variances / prices)
         if whole:
             ideal = np.ceil(np.sqrt(ideal * ideal + 0.25) - 0.5)
-        sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken, 1))
+        sizes = np.maximum(np.minimum(ideal, self.most), self.least)
         steps = np.where(self.edges, variances / sizes + prices * (sizes - self.taken), np.inf)
         rest = distances(steps)[None]
         if objective.budget is not None:
@@ -126,7 +130,10 @@ def level_graph(method: LevelMethod, spec: Specification, variances: Floats) -> 
         (most >= 1) & ((taken > 0) | (costs <= spec.objective.left)) & ~np.eye(size, size + 1, dtype=bool)
     )
     edges[:, 0] = False
-    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, most)
+    # Nested levels all get the first one's samples. Otherwise two levels share a surrogate's floor.
+    owed = np.maximum(allowed.owed, allowed.owed[0]) if method.nested else allowed.owed * np.eye(size)[0]
+    least = np.maximum(taken + owed[:, None], 1)
+    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, least, most)
 
 
 def distances(steps: Floats) -> Floats:

@@ -45,14 +45,23 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
     if isinstance(method, LevelMethod):
         chain = spec.chain or (0,)
         method.check_chain(ensemble, covariance, chain)
-    as_it_is = None
+    as_it_is, enough = None, False
     if spec.allowed.has_high_fidelity:
         as_it_is = Plan(method, {}, 0.0, None if chain else np.inf, chain)
         if spec.tolerances is not None:
             allocation = _allocation(ensemble, covariance, spec, as_it_is, notes)
-            if (allocation.variance <= spec.tolerances**2).all():
+            enough = bool((allocation.variance <= spec.tolerances**2).all())
+            if enough and not spec.allowed.owed.any():
                 return allocation
-    found = method.plan(spec, spec.out_of_reach) or (as_it_is if spec.objective.budget is not None else None)
+    # Floors come second, so that one which the best plan meets anyway changes nothing and costs no time.
+    owed = spec.allowed.owed
+    found = as_it_is if enough else None
+    found = found or method.plan(
+        replace(spec, allowed=replace(spec.allowed, owed=0 * owed)), spec.out_of_reach
+    )
+    found = found or (as_it_is if spec.objective.budget is not None else None)
+    if found and (list(found.samples.values()) @ membership(list(found.samples), len(owed)) < owed).any():
+        found = method.plan(spec, spec.out_of_reach)
     if found is None:
         raise _refusal(ensemble, method, spec)
     return _allocation(ensemble, covariance, spec, found, notes)
@@ -149,6 +158,13 @@ def _without_round_off(value: Floats | float, limit: Floats | float) -> Floats:
 
 def _refusal(ensemble: Ensemble, method: Method, spec: Specification) -> InputError:
     spent, cheapest = spec.objective.spent, method.least_cost(spec)
+    owed = spec.allowed.owed
+    floors = " and ".join(repr(ensemble.models[i]) for i in np.flatnonzero(owed))
+    if cheapest is None and floors:
+        return InputError(
+            f"{method.name} has no way to meet `min_samples` for {floors}. Lower it, use another method, or "
+            "loosen the chain, the caps, the groups or the couplings."
+        )
     if cheapest is None:
         return InputError(
             f"The restrictions leave {method.name} no way to sample the high-fidelity model, "
@@ -156,12 +172,13 @@ def _refusal(ensemble: Ensemble, method: Method, spec: Specification) -> InputEr
         )
     if spec.objective.budget is not None:
         return InputError(
-            f"A budget of {spec.objective.budget:g} is too small for {method.name}. "
+            f"A budget of {spec.objective.budget:g} is too small for {method.name}"
+            f"{floors and f' to meet `min_samples` for {floors}'}. "
             f"The least that would work is {_at_least(cheapest, 6)}."
         )
 
     room = spec.allowed.room
-    ample = AMPLE * float(spent + spec.costs @ np.where(np.isfinite(room), room + 1, 1))
+    ample = AMPLE * float(spent + spec.costs @ np.where(np.isfinite(room), room + 1, owed + 1))
     lavish = replace(spec, objective=Objective(ample, spent))
     closest = method.plan(lavish, lavish.out_of_reach)
     message = "The tolerance cannot be reached under the caps and restrictions."

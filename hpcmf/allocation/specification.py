@@ -27,11 +27,13 @@ class Restrictions:
     Attributes:
         coupled: which pairs may share a sample; on the diagonal, which models may be used at all.
         room: how many more evaluations each model's cap leaves.
+        owed: how many more evaluations each model's floor asks for.
         listed: the only groups allowed, if the user gave any.
     """
 
     coupled: Bools
     room: Floats
+    owed: Floats
     largest: int | None
     listed: frozenset[Group] | None
     taken: dict[Group, int]
@@ -172,7 +174,22 @@ def _restrictions(ensemble: Ensemble, request: Request) -> Restrictions:
     if (largest := request.max_group_size) is not None:
         largest = whole(largest, "The largest group size", least=1)
     listed = None if request.groups is None else frozenset(_groups(ensemble, request.groups, "groups"))
-    return Restrictions(coupled, room, largest, listed, taken)
+    owed = np.zeros(size)
+    allowed = Restrictions(coupled, room, owed, largest, listed, taken)
+    for model, floor in _items(request.min_samples, "min_samples", "{'fine': 100}"):
+        i = ensemble.index(model)
+        owed[i] = max(whole(floor, f"The floor on {model!r}") - sum(n for g, n in taken.items() if i in g), 0)
+        if owed[i] > room[i]:
+            raise InputError(
+                f"The floor on {model!r} is over its cap. Lower `min_samples` to "
+                f"{int(request.max_samples[model])} or raise `max_samples` to {int(floor)}."
+            )
+        if owed[i] and not any(i in g and allowed.allow(g) for g in ([(i,)] if listed is None else listed)):
+            raise InputError(
+                f"{model!r} has a floor, but is in no group that is allowed. Take it out of `min_samples`, "
+                f"or allow it in `{'groups' if usable[i] else 'models'}`."
+            )
+    return allowed
 
 
 def _indices(ensemble: Ensemble, names: Iterable[str]) -> tuple[int, ...]:

@@ -23,6 +23,7 @@ import click
 @click.option("--group", metavar="A,B", multiple=True, help="Allow only the groups given.")
 @click.option("--uncoupled", metavar="A,B", multiple=True, help="A pair that cannot share a sample.")
 @click.option("--max-samples", metavar="MODEL=N", multiple=True, help="A cap on a model's evaluations.")
+@click.option("--min-samples", metavar="MODEL=N", multiple=True, help="A floor on a model's evaluations.")
 @click.option("--models", metavar="A,B", multiple=True, help="Use only these models.")
 @click.option("--chain", metavar="A,B", multiple=True, help="Impose the levels of MFMC or MLMC, in order.")
 @click.option("--taken", metavar="A,B=N", multiple=True, help="Samples that exist; the budget covers them.")

@@ -21,6 +21,7 @@ def request_from(
     group: Texts,
     uncoupled: Texts,
     max_samples: Texts,
+    min_samples: Texts,
     models: Texts,
     chain: Texts,
     taken: Texts,
@@ -39,6 +40,7 @@ def request_from(
         groups=[_names(text) for text in group] or None,
         uncoupled=[_names(text) for text in uncoupled],
         max_samples=_numbers("--max-samples", max_samples, "fine=20"),  # type: ignore[arg-type]
+        min_samples=_numbers("--min-samples", min_samples, "fine=100"),  # type: ignore[arg-type]
         models=_names(",".join(models)) if models else None,
         chain=_names(",".join(chain)) if chain else None,
         taken=samples,

@@ -54,7 +54,7 @@ class AcvIs(Mlblue):
             # No choice can beat the mixture.
             if best and best.value * (1 - 2 * spec.accuracy) <= mixed.bound:
                 break
-            own = singles if spec.allowed.taken else singles[(singles & members[k]).any(axis=1)]
+            own = singles if spec.allowed.taken else singles[singles @ (members[k] | (spec.allowed.owed > 0))]
             if plan := self.plan_groups(spec, np.vstack([own, members[k]]), cutoff):
                 best, cutoff = plan, plan.value
         return best

@@ -32,8 +32,9 @@ class Gruber(Mfmc):
                 "which selects within them."
             )
         costs, taken = spec.costs.take(chain), self.taken_sizes(spec, chain)
-        least = taken + (taken[0] == 0)
-        if (least - taken) @ costs > spec.objective.left:
+        owed = spec.allowed.owed
+        least = taken + np.maximum(np.maximum.accumulate(owed.take(chain)), taken[0] == 0)
+        if (least - taken) @ costs > spec.objective.left or np.delete(owed, chain).any():
             return None
         levels = variances[:, chain, (*chain[1:], -1)]
         money = spec.objective.budget - spec.objective.spent + float(taken @ costs)

@@ -33,7 +33,7 @@ class Mfmc(LevelMethod):
     def edges(self, spec: Specification, variances: Floats, held: Floats, counts: Floats) -> Edges:
         # A surrogate that is no better than the next for any output would add nothing to it.
         useful = (variances > 0).any(axis=0)
-        useful[0] = True
+        useful[0] = useful[spec.allowed.owed > 0] = True
         costs = np.broadcast_to(spec.costs[:, None], useful.shape)
         return useful, costs, (counts @ held)[:-1, None], spec.allowed.room[:, None]
 

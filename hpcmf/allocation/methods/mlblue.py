@@ -148,7 +148,11 @@ def _couplings(spec: Specification) -> Bools:
     varies = spec.covariance.diagonal(axis1=1, axis2=2) > 0
     together = varies[:, :, None] & varies[:, None, :]
     known = (together & ~np.isnan(spec.covariance)).any(axis=0) | ~together.any(axis=0)
-    usable = spec.allowed.coupled.diagonal() & varies.any(axis=0) & (spec.allowed.room > 0)
+    usable = (
+        spec.allowed.coupled.diagonal()
+        & (varies.any(axis=0) | (spec.allowed.owed > 0))
+        & (spec.allowed.room > 0)
+    )
     return spec.allowed.coupled & known & usable & usable[:, None]
 
 
@@ -168,14 +172,19 @@ def _affordable(spec: Specification, members: Bools) -> Bools:
 
 
 def blue_program(spec: Specification, members: Bools) -> Program | None:
-    """None if these groups cannot give the high-fidelity sample that every estimate needs."""
+    """None if these groups cannot meet the floors, or give the high-fidelity sample that estimates need."""
     costs, room, objective = members @ spec.costs, spec.allowed.room, spec.objective
     capped = np.isfinite(room) & (room > 0) & members.any(axis=0)
     rows, limits = members[:, capped].T.astype(float), room[capped]
-    if not spec.allowed.has_high_fidelity:
-        if not (costs[members[:, 0]] <= objective.left).any():
+    owed = spec.allowed.owed.copy()
+    owed[0] = max(owed[0], not spec.allowed.has_high_fidelity)
+    if owed.any():
+        if (
+            owed @ spec.costs > objective.left
+            or not members[costs <= objective.left][:, owed > 0].any(axis=0).all()
+        ):
             return None
-        rows, limits = np.vstack([rows, -1.0 * members[:, 0]]), np.append(limits, -1)
+        rows, limits = np.vstack([rows, -1.0 * members[:, owed > 0].T]), np.append(limits, -owed[owed > 0])
     return Program(blue_variance(spec, members), costs, rows, limits, objective) if len(members) else None
 
 
