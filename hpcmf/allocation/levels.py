@@ -15,7 +15,7 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.method import Method, Plan
 from hpcmf.allocation.optimize.integers import EXHAUSTIVE, QUICK, QUICK_SEARCH, Search, round_counts
 from hpcmf.allocation.optimize.interior import relax
-from hpcmf.allocation.optimize.program import Expansion, Program, settle
+from hpcmf.allocation.optimize.program import Expansion, Program, settle, settle_on_floors
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group, Ints
 
@@ -152,10 +152,14 @@ def level_sizes(
 
 
 class Multipliers(NamedTuple):
-    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes."""
+    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes.
+
+    `floors` is the risk that one more evaluation owed would add, for each model or each floor of a program.
+    """
 
     outputs: Floats
     money: float
+    floors: Floats | float = 0.0
 
 
 def plan_chain(
@@ -195,6 +199,10 @@ def plan_chain(
         more, better, multipliers = _counts(
             program, members[open_] if search else None, spec, min(cutoff, value)
         )
+        if multipliers:
+            floors = np.zeros(len(owed))
+            floors[owed > 0] = multipliers.floors
+            multipliers = multipliers._replace(floors=floors)
         if better < value:
             value = better
             counts[open_] += more
@@ -211,7 +219,7 @@ def _counts(
     if bound >= cutoff:
         return real, np.inf, multipliers
     if spec.relaxed:
-        return *settle(program, real), multipliers
+        return *(settle_on_floors if (program.limits < 0).any() else settle)(program, real), multipliers
     counts, value = round_counts(program, real, QUICK if spec.quick else EXHAUSTIVE)
     if members is None or len(real) == 1:
         return counts, value, multipliers
@@ -241,5 +249,7 @@ def _iterated(program: Program, accuracy: float, cutoff: float) -> tuple[Floats,
     real = relax(program, accuracy, cutoff)
     outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.objective.power
     norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
-    multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
-    return real.counts, real.bound, multipliers
+    if not real.gains.max() > 0:
+        return real.counts, real.bound, None
+    floors = real.prices.rows[program.limits < 0]
+    return real.counts, real.bound, Multipliers(outputs / norm, real.gains.max() / norm, floors / norm)

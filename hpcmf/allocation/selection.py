@@ -26,10 +26,10 @@ QUICK_CHAINS, SEARCHED_CHAINS = 4, 6
 
 def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan | None:
     """The best plan, if there is one that beats `cutoff`."""
-    variances = method.level_variances(spec.covariance)
+    variances, owed = method.level_variances(spec.covariance), spec.allowed.owed
     if spec.chain is not None:
         sizes = method.taken_sizes(spec, spec.chain)
-        if spec.objective.budget is not None and sizes[0] and not sizes.all():
+        if spec.objective.budget is not None and sizes[0] and not sizes.all() and not owed.any():
             # Opening the empty levels with a few samples can do more harm than stopping short of them.
             used = sampled_chain(spec.chain, sizes)
             as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
@@ -38,7 +38,7 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
     graph, end, whole = level_graph(method, spec, variances), len(spec.costs), not spec.relaxed
     # A row for each set of multipliers, and the best of their bounds counts.
     steps, rest = graph.bounds(graph.first_multipliers(spec.objective), spec.objective, whole)
-    best, solved, floored = None, 0, set(np.flatnonzero(spec.allowed.owed).tolist())
+    best, solved, floored = None, 0, set(np.flatnonzero(owed).tolist())
     margin = 1 - (0.01 if spec.quick else 1e-7)
     pending: list[tuple[float, Chain]] = [(-np.inf, (0,))]
     for _ in range(MAX_VISITS):
@@ -69,8 +69,9 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
             if multipliers is not None:
                 more_steps, more_rest = graph.bounds(multipliers, spec.objective, whole)
                 steps, rest = np.concatenate([steps, more_steps]), np.concatenate([rest, more_rest])
-    # The work limit ended the search. It must not have cost us plain Monte Carlo.
-    plain = plan_chain(method, spec, variances, (0,), cutoff)[0] if best is None or not spec.quick else None
+    # The work limit ended the search. It must not have cost us plain Monte Carlo, or the floors' models alone.
+    bare = (0, *sorted(floored - {0}, key=owed.item))
+    plain = plan_chain(method, spec, variances, bare, cutoff)[0] if best is None or not spec.quick else None
     return plain or best
 
 
@@ -78,16 +79,17 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
 class LevelGraph:
     """Chains as paths through the models. An edge `i → j` is a level, and the last node is the end.
 
-    Per edge: variances by output, cost, the most samples it can have already, and the least and the most
-    in the end.
+    Per edge: variances by output, cost, and the most samples it can have already and in the end.
+    `nested` is the method's and `owed` the restrictions'.
     """
 
     edges: Bools
     variances: Floats
     costs: Floats
     taken: Floats
-    least: Floats
     most: Floats
+    nested: bool
+    owed: Floats
 
     def spreads(self, outputs: Floats) -> Floats:
         """`√(V c)`. With real counts, a chain's variance times its cost is the square of their sum.
@@ -109,18 +111,24 @@ class LevelGraph:
         """What each level adds to a chain's lower bound, and the least that all after each model add.
 
         `V / n + price × n` is least at `n = √(V / price)`, or the first whole `n` with `n (n + 1)` over
-        `V / price`.
+        `V / price`. A floor's multiplier is a rebate on its model's price, repaid on the evaluations owed.
         """
-        variances, prices = self._mixed(multipliers.outputs), multipliers.money * self.costs
+        variances, money = self._mixed(multipliers.outputs), multipliers.money
+        rebates = np.minimum(
+            multipliers.floors, (1 - 1e-6) * money * self.costs[:, -1]
+        )  # prices stay positive
+        prices = money * self.costs - rebates[:, None] - (0 if self.nested else np.append(rebates, 0))
+        # Nested levels all get the first one's samples. Otherwise two levels share a surrogate's floor.
+        new = np.maximum(self.owed, self.owed[0]) if self.nested else self.owed * np.eye(len(self.owed))[0]
         ideal = np.sqrt(variances / prices)
         if whole:
             ideal = np.ceil(np.sqrt(ideal * ideal + 0.25) - 0.5)
-        sizes = np.maximum(np.minimum(ideal, self.most), self.least)
+        sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken + new[:, None], 1))
         steps = np.where(self.edges, variances / sizes + prices * (sizes - self.taken), np.inf)
-        rest = distances(steps)[None]
+        rest = distances(steps)[None] + rebates @ self.owed
         if objective.budget is not None:
-            return steps[None], rest - multipliers.money * objective.left
-        return steps[None] / multipliers.money, (rest - 1) / multipliers.money + objective.spent
+            return steps[None], rest - money * objective.left
+        return steps[None] / money, (rest - 1) / money + objective.spent
 
     def _mixed(self, outputs: Floats) -> Floats:
         return np.maximum(outputs @ self.variances.swapaxes(0, 1), 0)
@@ -138,10 +146,7 @@ def level_graph(method: LevelMethod, spec: Specification, variances: Floats) -> 
         (most >= 1) & ((taken > 0) | (costs <= spec.objective.left)) & ~np.eye(size, size + 1, dtype=bool)
     )
     edges[:, 0] = False
-    # Nested levels all get the first one's samples. Otherwise two levels share a surrogate's floor.
-    owed = np.maximum(allowed.owed, allowed.owed[0]) if method.nested else allowed.owed * np.eye(size)[0]
-    least = np.maximum(taken + owed[:, None], 1)
-    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, least, most)
+    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, most, method.nested, allowed.owed)
 
 
 def distances(steps: Floats) -> Floats:

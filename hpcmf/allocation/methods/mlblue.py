@@ -18,7 +18,7 @@ from hpcmf.allocation.methods.mlmc import MLMC
 from hpcmf.allocation.optimize.columns import core_groups, relax_all
 from hpcmf.allocation.optimize.integers import EQUAL, QUICK, QUICK_SEARCH, THOROUGH, Search, prune
 from hpcmf.allocation.optimize.interior import Relaxed
-from hpcmf.allocation.optimize.program import Program, settle
+from hpcmf.allocation.optimize.program import Program, settle, settle_on_floors
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
@@ -81,7 +81,7 @@ class Mlblue(Method):
         if real.bound >= cutoff:
             return None
         if spec.relaxed:
-            (counts, value), bound = _real_counts(program, real), real.bound
+            (counts, value), bound = _real_counts(program, real, spec), real.bound
         else:
             search = Search(program, members, spec.costs, 0 * real.counts, cutoff)
             search.round(real, QUICK if spec.quick else THOROUGH)
@@ -201,10 +201,11 @@ def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float)
     return relax_all(replace(program, limits=widened), core_groups(program, members), accuracy, cutoff)
 
 
-def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
+def _real_counts(program: Program, real: Relaxed, spec: Specification) -> tuple[Floats, float]:
+    exact = settle_on_floors if spec.allowed.owed.any() else settle
     for support in (prune(program, real.counts, real.gains, 1e-7), np.flatnonzero(real.counts)):
         counts = np.zeros(len(real.counts))
-        counts[support], value = settle(program.restricted(support), real.counts[support])
+        counts[support], value = exact(program.restricted(support), real.counts[support])
         if value <= real.value * (1 + 1e-6):
             break
     return counts, value

@@ -134,7 +134,14 @@ def round_counts(program: Program, real: Floats, effort: Effort) -> tuple[Floats
     rows, limits, costs = program.rows, program.limits, program.costs
     budgeted = program.objective.budget is not None
     at_cap = rows[(limits > 0) & (rows @ real > 0.99 * limits)].any(axis=0)
-    fine = ~at_cap & (real > 10) & (costs < effort.negligible * (real @ costs + program.objective.spent))
+    # Rounding down would break a floor. A floor of 1 is safe with any count over 10.
+    at_floor = rows[(limits < -1) & (rows @ real > 1.01 * limits - len(real))].any(axis=0)
+    fine = (
+        ~at_cap
+        & ~at_floor
+        & (real > 10)
+        & (costs < effort.negligible * (real @ costs + program.objective.spent))
+    )
     order = np.lexsort((-costs, fine, ~at_cap))
     searched = min(len(real) - int(fine.sum()), len(real) - 1)
 

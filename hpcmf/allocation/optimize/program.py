@@ -111,7 +111,8 @@ def rescale(program: Program, states: Floats, free: Ints, repeats: int = 1) -> t
 
     if objective.budget is not None:
         left = objective.left - fixed @ costs
-        states = scaled(np.maximum(left, 0) / (moving @ costs))
+        money = moving @ costs
+        states = scaled(np.maximum(left, 0) / np.where(money > 0, money, np.inf))
         if len(program.limits):
             states = _spend_the_rest(program, states, fixed)
         feasible &= (left >= 0) & (states @ costs <= objective.left * (1 + 1e-9))
@@ -167,4 +168,23 @@ def settle(program: Program, real: Floats) -> tuple[Floats, float]:
         moved = [inside * loose, inside]
         tried = np.array([inside] + [inside + m * spare / (m @ program.costs) for m in moved if m.any()])
     values = np.where((tried >= 0).all(axis=1), program.value(np.maximum(tried, 0)), np.inf)
+    return tried[values.argmin()], float(values.min())
+
+
+def settle_on_floors(program: Program, real: Floats) -> tuple[Floats, float]:
+    """Like `settle`, where floors can hold every group, so that no common factor makes the counts feasible.
+
+    Least squares gives the smallest relative changes that put the broken rows, and the budget, on their limits.
+    """
+    rows, limits, objective = program.rows, program.limits, program.objective
+    if objective.budget is not None:
+        rows, limits = np.vstack([rows, program.costs]), np.append(limits, objective.budget - objective.spent)
+    tried = np.outer(1 + np.append(0, np.logspace(-10, -2, 9)), real)
+    for counts in tried:
+        held = np.zeros(len(limits), dtype=bool)
+        for _ in range(len(limits) + 1):
+            held |= rows @ counts > limits
+            shares = rows[held] * counts / limits[held, None]
+            counts *= np.maximum(1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1))[0], 0)
+    values = program.value(tried)
     return tried[values.argmin()], float(values.min())
