@@ -170,6 +170,36 @@ def trial(seed):
     return real.gap, best.gap, excess(quick, best, request), again
 
 
+def trial_with_floors(seed):
+    """Raise some models' evaluations above their best, and check that every method can pay for them."""
+    rng = np.random.default_rng(seed)
+    ensemble = random_ensemble(rng)
+    request = replace(random_request(rng, ensemble), max_samples={})
+    free = solve(ensemble, request)
+    floors = {
+        str(model): min(int((free.evaluations[model] + 1) * 10 ** rng.uniform(0, 1)), 10**9)
+        for model in rng.choice(ensemble.models, 2)
+    }
+    request, found = replace(request, min_samples=floors), {}
+    variants = {name: {"method": name} for name in ("mlblue", "mfmc", "mlmc", "acv-is")}
+    for name, options in (variants | {"real": {"relaxed": True}, "quick": {"quick": True}}).items():
+        asked = replace(request, **options)
+        try:
+            found[name] = solve(ensemble, asked)
+        except InputError as error:
+            if least := re.search(r"would work is (\S+)\.$", str(error)):
+                assert float(least[1]) > request.budget, f"{name} refused a budget that suffices"
+                asked = replace(asked, budget=float(least[1]))
+                check(solve(ensemble, asked), asked)
+            elif name not in ("mfmc", "mlmc") or "has no way" not in str(error):
+                raise
+        else:
+            check(found[name], asked)
+    for name in found.keys() & {"mfmc", "mlmc"}:
+        assert excess(found["mlblue"], found[name], request) <= 1e-6, f"{name} wins under floors"
+    assert "real" not in found or found["real"].gap <= RELAXED_GAP, "relaxed gap under floors"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=1000)
@@ -179,6 +209,7 @@ def main():
     for seed in range(options.first_seed, options.first_seed + options.count):
         try:
             figures.append(trial(seed))
+            trial_with_floors(seed)
         except Exception as error:
             failures += 1
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)

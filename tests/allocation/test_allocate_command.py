@@ -36,6 +36,7 @@ def printed(path, *options):
             "--budget 99 --max-samples fine=2,medium=9",
             {"budget": 99, "max_samples": {"fine": 2, "medium": 9}},
         ),
+        ("--budget 99 --min-samples fine=60", {"budget": 99, "min_samples": {"fine": 60}}),
         ("--budget 99 --models fine,coarse", {"budget": 99, "models": ["fine", "coarse"]}),
         ("--budget 99 --uncoupled fine,medium", {"budget": 99, "uncoupled": [["fine", "medium"]]}),
         (

@@ -57,7 +57,12 @@ class Gruber(Mfmc):
         graph = level_graph(self, unlimited, self.level_variances(spec.covariance))
         spreads = graph.spreads(np.ones(len(spec.covariance)))
         spreads[graph.variances.sum(axis=0) < 0] = np.inf
-        return shortest_chain(spreads)
+        chain = shortest_chain(spreads)
+        if missing := sorted(set(np.flatnonzero(spec.allowed.owed).tolist()) - set(chain)):
+            # Models with a floor join in the order of their correlations, as Theorem 3.4 there has them.
+            explained = graph.variances[:, :, -1].sum(axis=0)
+            chain = (0, *sorted([*chain[1:], *missing], key=lambda model: -explained[model]))
+        return chain
 
     def least_cost(self, spec: Specification) -> float | None:
         return MFMC.least_cost(replace(spec, chain=spec.chain or self._selected(spec)))
