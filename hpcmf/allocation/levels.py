@@ -15,7 +15,7 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.method import Method, Plan
 from hpcmf.allocation.optimize.integers import EXHAUSTIVE, QUICK, QUICK_SEARCH, Search, round_counts
 from hpcmf.allocation.optimize.interior import relax
-from hpcmf.allocation.optimize.program import Expansion, Program, settle
+from hpcmf.allocation.optimize.program import Expansion, Program, settle, settle_on_floors
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group, Ints
 
@@ -152,10 +152,14 @@ def level_sizes(
 
 
 class Multipliers(NamedTuple):
-    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes."""
+    """`outputs @ variances` is at most the risk; `money` is the risk that a unit of cost removes.
+
+    `floors` is the risk that one more evaluation owed would add, for each model or each floor of a program.
+    """
 
     outputs: Floats
     money: float
+    floors: Floats | float = 0.0
 
 
 def plan_chain(
@@ -165,8 +169,10 @@ def plan_chain(
     groups = method.groups(chain)
     members = membership(groups, len(spec.costs))
     costs, fed, base = members @ spec.costs, method.feeds(chain, groups), method.taken_sizes(spec, chain)
-    # Every level needs a sample. The program is what is left after those.
+    # Every level needs a sample, and only the first can meet the high-fidelity model's floor. The program is
+    # what is left after those.
     counts = (base == 0) * 1.0
+    counts[0] = max(counts[0], spec.allowed.owed[0])
     if method.nested:
         counts[1:] = 0
     variance = LevelVariance(levels[:, chain, (*chain[1:], -1)], fed, base + counts @ fed)
@@ -178,9 +184,14 @@ def plan_chain(
     allowed = np.array([spec.allowed.allow(group) for group in groups])
     if objective.left < 0 or (program.limits < 0).any() or counts[~allowed].any():
         return None, None
-    value, multipliers = float(program.value(0 * counts)), None
     open_ = allowed & ~program.rows[program.limits == 0].any(axis=0)
     open_ &= program.costs * (1e-9 if spec.relaxed else 1) <= objective.left
+    owed = spec.allowed.owed - counts @ members
+    for model in np.flatnonzero(owed > 0):
+        if not members[open_, model].any():
+            return None, None
+        program = program.with_row(-1.0 * members[:, model], -owed[model])
+    value, multipliers = float(program.value(0 * counts)), None
     if open_.any() and (objective.budget is not None or value == np.inf):
         program = program.restricted(np.flatnonzero(open_))
         needed = program.rows.any(axis=1)
@@ -188,6 +199,10 @@ def plan_chain(
         more, better, multipliers = _counts(
             program, members[open_] if search else None, spec, min(cutoff, value)
         )
+        if multipliers:
+            floors = np.zeros(len(owed))
+            floors[owed > 0] = multipliers.floors
+            multipliers = multipliers._replace(floors=floors)
         if better < value:
             value = better
             counts[open_] += more
@@ -204,7 +219,7 @@ def _counts(
     if bound >= cutoff:
         return real, np.inf, multipliers
     if spec.relaxed:
-        return *settle(program, real), multipliers
+        return *(settle_on_floors if (program.limits < 0).any() else settle)(program, real), multipliers
     counts, value = round_counts(program, real, QUICK if spec.quick else EXHAUSTIVE)
     if members is None or len(real) == 1:
         return counts, value, multipliers
@@ -234,5 +249,7 @@ def _iterated(program: Program, accuracy: float, cutoff: float) -> tuple[Floats,
     real = relax(program, accuracy, cutoff)
     outputs, power = real.prices.outputs * real.prices.local.precisions**2, program.objective.power
     norm = outputs.max() if power == 1 else np.linalg.norm(outputs, 2 if power == 2 else 1)
-    multipliers = Multipliers(outputs / norm, real.gains.max() / norm) if real.gains.max() > 0 else None
-    return real.counts, real.bound, multipliers
+    if not real.gains.max() > 0:
+        return real.counts, real.bound, None
+    floors = real.prices.rows[program.limits < 0]
+    return real.counts, real.bound, Multipliers(outputs / norm, real.gains.max() / norm, floors / norm)
