@@ -139,9 +139,10 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
     singular = []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
-        change, least = 0.0, 1.0
+        change, predicted = 0.0, False
         for block in _known_blocks(correlation[s], varying):
-            least = min(least, lowest := np.linalg.eigvalsh(correlation[s][block])[0])
+            lowest = np.linalg.eigvalsh(correlation[s][block])[0]
+            predicted |= lowest < SINGULAR and _predicts_the_first(correlation[s], block[0].ravel())
             if lowest < -SLIGHT:
                 raise InputError(
                     f"The covariance of {output!r} is far from positive semidefinite: its correlations have "
@@ -156,14 +157,24 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
                 f"The covariance of {output!r} is slightly indefinite; its correlations were repaired by "
                 f"shrinking them by {2 * change:.1e}."
             )
-        elif least < SINGULAR:
+        elif predicted:
             singular.append(repr(output))
     if singular:
         notes.append(
-            f"The covariance of {', '.join(singular)} is singular and was regularised at round-off level: "
-            "some models are linear combinations of others, or there were too few pilot samples to tell."
+            f"The covariance of {', '.join(singular)} is singular: it says that the other models predict "
+            f"{ensemble.models[0]!r} exactly. Unless they do, the predicted error is too small. Estimate the "
+            "covariance from more samples, or set `min_samples`."
         )
     return covariance, notes
+
+
+def _predicts_the_first(correlation: Floats, models: np.ndarray) -> bool:
+    """Whether the first model adds nothing to the rank. Surrogates that repeat each other do no harm."""
+
+    def rank(chosen: np.ndarray) -> int:
+        return int((np.linalg.eigvalsh(correlation[np.ix_(chosen, chosen)]) >= SINGULAR).sum())
+
+    return 0 in models and rank(models) == rank(models[models != 0])
 
 
 def _known_blocks(correlation: Floats, varying: np.ndarray) -> list[tuple[np.ndarray, ...]]:

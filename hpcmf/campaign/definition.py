@@ -30,6 +30,7 @@ class Campaign:
     targets: list[str]
     usable: tuple[int, ...]
     caps: dict[int, int]
+    floors: dict[int, int]
     uncoupled: list[set[int]]
     extrapolated: tuple[int, ...]
 
@@ -55,7 +56,11 @@ def define(problem: Problem, settings: Settings) -> Campaign:
             f"the cost of {problem.model_names[0]!r}."
         )
     extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
-    campaign = Campaign(problem, settings, budget, quantities, targets, usable, caps, uncoupled, extrapolated)
+    floors = {problem.index(name): floor for name, floor in settings.min_samples.items()}
+    campaign = Campaign(
+        problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated
+    )
+    _check_floors(campaign)
     if extrapolated or settings.mse is not None:
         _check_hierarchy(campaign)
     return campaign
@@ -74,6 +79,22 @@ def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tu
             "make another model the first."
         )
     return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
+
+
+def _check_floors(campaign: Campaign) -> None:
+    models = campaign.problem.models
+    for model, floor in campaign.floors.items():
+        if floor and model not in campaign.usable:
+            raise InputError(
+                f"`min_samples` asks for {models[model].name!r}, which the method or the restrictions rule out. "
+                "Leave it out of `min_samples`, or allow it."
+            )
+    least = sum(floor * (models[model].cost or 0) for model, floor in campaign.floors.items())
+    if campaign.budget is not None and least > campaign.budget * (1 + 1e-12):
+        raise InputError(
+            f"`min_samples` alone costs {least:.6g}, and the budget is {campaign.budget:.6g}. Raise the budget, "
+            "or lower `min_samples`."
+        )
 
 
 def _check_hierarchy(campaign: Campaign) -> None:

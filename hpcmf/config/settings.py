@@ -26,6 +26,7 @@ from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
+SINCE_FORMAT_2 = ("min_samples",)
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -116,6 +117,7 @@ class Settings(RunSettings):
     groups: list[list[str]] | None = None
     uncoupled: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
     max_samples: dict[str, NonNegativeInt] = {}
+    min_samples: dict[str, Annotated[int, Field(ge=0, le=MAX_SAMPLES)]] = {}
     models: Names | None = None
     chain: Names | None = None
 
@@ -137,6 +139,9 @@ class Settings(RunSettings):
             )
         if self.chain is not None and not method.has_chain:
             raise InputError(f"A `chain` is for MFMC and MLMC, not {method.name}. List the `models` instead.")
+        for name, floor in self.min_samples.items():
+            if floor > self.max_samples.get(name, floor):
+                raise InputError(f"`min_samples` for {name!r} is above its `max_samples`. Change one of them.")
         if method.one_round and (self.budget is None or self.max_samples):
             raise InputError(
                 f"{method.name} takes a budget, and neither a tolerance nor caps. Use mfmc for those."
@@ -157,4 +162,6 @@ class Settings(RunSettings):
         # The rest of a path depends on where the command is given.
         if isinstance(self.pilot.statistics, Path):
             goal["pilot"]["statistics"] = self.pilot.statistics.name
-        return goal
+        # Left at their defaults, settings that format 1 lacked must not make its goals look new.
+        unset = [key for key in SINCE_FORMAT_2 if getattr(self, key) == Settings.model_fields[key].default]
+        return {key: value for key, value in goal.items() if key not in unset}

@@ -21,8 +21,7 @@ from hpcmf.statistics.quantities import Features
 # In standard deviations: the tolerance of a solver or a printed number, and less than the error of most meshes.
 EXACT = 1e-4
 # In standard deviations: what an output of two equally likely values jumps by.
-import os
-JUMP = float(os.environ.get("J", 2))
+JUMP = 2.0
 
 
 def unseen_variance(sampled: Sequence[GroupSamples], models: int, features: Features) -> Floats:
