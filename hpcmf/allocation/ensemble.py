@@ -109,7 +109,7 @@ def varying_part(covariance: Floats) -> Floats:
     return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
 
 
-def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
+def repaired(ensemble: Ensemble, note_repeats: bool = True) -> tuple[Floats, list[str]]:
     """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
 
     If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.
@@ -136,12 +136,12 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
     ]
     covariance, correlation = covariance / 2 + covariance.mT / 2, (correlation + correlation.mT) / 2
 
-    singular = []
+    singular, repeated = [], []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
-        change, predicted = 0.0, False
+        change, least, predicted = 0.0, 1.0, False
         for block in _known_blocks(correlation[s], varying):
-            lowest = np.linalg.eigvalsh(correlation[s][block])[0]
+            least = min(least, lowest := np.linalg.eigvalsh(correlation[s][block])[0])
             predicted |= lowest < SINGULAR and _predicts_the_first(correlation[s], block[0].ravel())
             if lowest < -SLIGHT:
                 raise InputError(
@@ -157,8 +157,13 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
                 f"The covariance of {output!r} is slightly indefinite; its correlations were repaired by "
                 f"shrinking them by {2 * change:.1e}."
             )
-        elif predicted:
-            singular.append(repr(output))
+        elif least < SINGULAR:
+            (singular if predicted else repeated).append(repr(output))
+    if repeated and note_repeats:
+        notes.append(
+            f"The covariance of {', '.join(repeated)} is singular: some surrogates are linear combinations of "
+            "others. Check that no model is listed twice."
+        )
     if singular:
         notes.append(
             f"The covariance of {', '.join(singular)} is singular: it says that the other models predict "

@@ -111,6 +111,7 @@ class Request:
         min_samples: floors on models' evaluations, those in `taken` included.
         models: the only models that may get new samples.
         taken: samples that exist already, by group. These groups need not be allowed ones.
+        note_repeats: say so if some surrogates are linear combinations of others.
         relaxed: leave the counts real.
         chain: for MFMC and MLMC, the levels to use, in order, instead of selecting them.
         quick: settle for about 2% from the optimum, and search only briefly.
@@ -128,6 +129,7 @@ class Request:
     min_samples: Mapping[str, int] = field(default_factory=dict)
     models: Sequence[str] | None = None
     taken: Mapping[tuple[str, ...], int] = field(default_factory=dict)
+    note_repeats: bool = True
     relaxed: bool = False
     chain: Sequence[str] | None = None
     quick: bool = False

@@ -29,7 +29,7 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
 
     If the samples already taken use up the budget or meet the tolerance, it holds those alone.
     """
-    covariance, notes = repaired(ensemble)
+    covariance, notes = repaired(ensemble, request.note_repeats)
     if (name := request.method) not in list(METHODS):
         raise unknown_name("method", name, list(METHODS))
     method = METHODS[name]

@@ -30,7 +30,7 @@ def known_prior(
     wanted = [problem.model_names[model] for model in active]
     if wanted[0] not in models:
         raise InputError(f"The known statistics lack the high-fidelity model {wanted[0]!r}. Add it.")
-    covariance, notes = repaired(known)
+    covariance, notes = repaired(known, note_repeats=False)
     padded = np.pad(covariance, ((0, 0), (0, 1), (0, 1)), constant_values=np.nan)
     order = [models.index(name) if name in models else -1 for name in wanted]
     notes += [

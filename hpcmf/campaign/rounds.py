@@ -34,6 +34,12 @@ CAUTION = 100.0
 CONVINCING_PILOT = 20
 # Measured costs drift. So plans are for most of the budget, and a small extra round takes most of the rest.
 MEASURED_BUDGET, MEASURED_SHARE = 0.98, 0.85
+# A strictly unbiased campaign cannot follow the drift, so its one round leaves this much room for it.
+UNBIASED_BUDGET = 0.95
+# The reference model gets a sixth of the cost, which adds at most a fifth to the variance. Of 1,024 runs'
+# worth that is 170, which show a difference on 2% of the inputs 97 times in 100. Beyond that the share falls
+# as the fourth root of the cost, so what may be missed, 1 / n, still shrinks faster than the error.
+FLOOR_SHARE, FLOOR_POWER = 1 / 6, 0.75
 # A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
 OVERSHOOT, LARGEST_STEP = 1.02, 0.5
 
@@ -49,7 +55,8 @@ class Planner:
             self.settings.unbiased or findings.pilot_size is None or METHODS[self.settings.method].one_round
         )
         self.rounds = self.settings.rounds or (1 if single else ROUNDS)
-        self._drifting = accounts.measured and self.campaign.budget is not None
+        self._drifting = accounts.measured and self.campaign.budget is not None and not estimator.unbiased
+        self._floor = 0
         if self._drifting:
             self.rounds = (self.settings.rounds or ROUNDS) + 1
         self._analysis: tuple[object, Analysis] | None = None
@@ -71,6 +78,8 @@ class Planner:
         last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.spent()
         if self._drifting:
             budget = spent + MEASURED_SHARE * (budget - spent) if last else MEASURED_BUDGET * budget
+        elif self.accounts.measured:
+            budget = spent + UNBIASED_BUDGET * (budget - spent)
         if len(self.estimator.active) == 1:
             return self._plain(stage, budget - spent, last)
         return self._part_of(self._solve(self._ensemble(), budget, None), stage, self._share(stage), last)
@@ -97,7 +106,8 @@ class Planner:
             allocation, spent, usual = self.whole_plan(), self.accounts.spent(), self._share(stage)
             if stage == 0 and allocation.cost < (least := self._least_cost()):
                 allocation, usual = self._solve(self._ensemble(), least, None), 1
-            share = min(usual, CAUTION * spent / allocation.cost if spent and self.rounds > 1 else 1)
+            caution = GROWTH if self.analysis.unseen.any() else CAUTION
+            share = min(usual, caution * spent / allocation.cost if spent and self.rounds > 1 else 1)
             if part := self._part_of(allocation, stage - (share < usual), share, False):
                 return part
         ensemble = self._ensemble()
@@ -131,9 +141,28 @@ class Planner:
             if limits is None
             else Tolerance({n: Limit(float(x) or 1.0) for n, x in zip(ensemble.outputs, limits, strict=True)})
         )
-        self.allocation = solve(ensemble, replace(request, tolerance=tolerance, quick=self.rounds > 1))
+        request = replace(request, tolerance=tolerance, quick=self.rounds > 1)
+        self.allocation = self._watchful(ensemble, request)
         self.estimator = replace(self.estimator, method=self.allocation.method, chain=self.allocation.chain)
         return self.allocation
+
+    def _watchful(self, ensemble: Ensemble, request: Request) -> Allocation:
+        """The best allocation in which the reference model goes on looking for what the pilot missed."""
+        reference, campaign = ensemble.models[0], self.campaign
+        self._floor = request.min_samples.get(reference, 0)
+        left_to_us = self.estimator.active[0] not in campaign.floors and self.estimator.prior is None
+        if not left_to_us or METHODS[self.settings.method].one_round or len(ensemble.models) == 1:
+            return solve(ensemble, request)
+        best = None if request.budget else solve(ensemble, request)
+        runs = (best.cost if best else request.budget or 0) / ensemble.costs[0]
+        self._floor = int(min(FLOOR_SHARE * runs, runs**FLOOR_POWER, request.max_samples.get(reference, runs)))
+        if best and best.evaluations[reference] >= self._floor:
+            return best
+        try:
+            return solve(ensemble, replace(request, min_samples={**request.min_samples, reference: self._floor}))
+        except InputError:  # too little is left, or the restrictions stand in the way
+            self._floor = 0
+            return best or solve(ensemble, request)
 
     def _request(self, budget: float | None) -> Request:
         """Training, failures and an unused pilot are not `taken`, so the budget and caps shrink by them."""
@@ -171,7 +200,13 @@ class Planner:
                 for model, name in zip(active, names, strict=True)
                 if model in campaign.caps
             },
+            min_samples={
+                name: max(campaign.floors[model] - int(unused[model]), 0)
+                for model, name in zip(active, names, strict=True)
+                if model in campaign.floors
+            },
             taken=taken,
+            note_repeats=False,
             chain=settings.chain and [name for name in settings.chain if name in names],
         )
 
@@ -218,12 +253,17 @@ class Planner:
         return Round(stage, {stream: self.accounts.ledger.reach(stream) + count}, last)
 
     def _part_of(self, allocation: Allocation, stage: int, share: float, last: bool) -> Round | None:
+        """The reference model's floor is met at once, so that what it shows can still change the plan."""
         analysis, targets = self.analysis, {}
+        have = sum(n for group, n in zip(analysis.groups, analysis.counts, strict=True) if 0 in group)
+        planned = allocation.evaluations[allocation.ensemble.models[0]]
+        early = max(share, min((self._floor - have) / max(planned - have, 1), 1))
         for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):
             taken = sum(n for each, n in zip(analysis.groups, analysis.counts, strict=True) if each == group)
             if count > taken:
                 stream = stream_of(tuple(self.estimator.active[position] for position in group))
-                targets[stream] = self.accounts.ledger.reach(stream) + math.ceil(share * (count - taken))
+                more = math.ceil((early if 0 in group else share) * (count - taken))
+                targets[stream] = self.accounts.ledger.reach(stream) + more
         return Round(stage, targets, last) if targets else None
 
 

@@ -18,8 +18,11 @@ from hpcmf.arrays import Floats
 from hpcmf.statistics.moments import GroupSamples
 from hpcmf.statistics.quantities import Features
 
-# In standard deviations: the tolerance of a solver or a printed number, and less than the error of most meshes.
-EXACT = 1e-4
+# In standard deviations. Two models are the same if they differ by no more than a solver's tolerance or the
+# last of six printed digits, which is less than the error of most meshes.
+SAME = 1e-5
+# After a change of scale they must agree to single precision: a simplified formula can come within 10⁻⁶.
+SAME_BUT_FOR_SCALE = 3e-7
 # In standard deviations: what an output of two equally likely values jumps by.
 JUMP = 2.0
 
@@ -53,17 +56,24 @@ def unseen_variance(sampled: Sequence[GroupSamples], models: int, features: Feat
 
 def _squared_jump(first: Floats, second: Floats) -> Floats:
     """In variances, for `[feature, sample]`; 0 unless most samples lie on one straight line."""
-    count, spread = first.shape[1], first.std(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         rises = np.diff(second)
-        slope = _median(np.where(rises != 0, np.diff(first) / rises, np.nan))
-        off = first - np.nan_to_num(slope) * second
-        off = np.nan_to_num((off - _median(off)) / spread)
-    differ = np.abs(off) > EXACT
+        slope = np.nan_to_num(_median(np.where(rises != 0, np.diff(first) / rises, np.nan)))
+    spread = first.std(axis=1, keepdims=True)
+    return np.maximum(
+        _off_the_line(first - second, spread, SAME),
+        _off_the_line(first - slope * second, spread, SAME_BUT_FOR_SCALE),
+    )
+
+
+def _off_the_line(residuals: Floats, spread: Floats, tolerance: float) -> Floats:
+    with np.errstate(all="ignore"):
+        off = np.nan_to_num((residuals - _median(residuals)) / spread)
+    differ = np.abs(off) > tolerance
     seen = differ.sum(axis=1)
     size = np.maximum(JUMP**2 * 0.5**seen, (off**2 * differ).sum(axis=1) / np.maximum(seen, 1))
     # Any two samples lie on a line, so they are no sign of agreement.
-    return np.where(count - seen - 2 > seen, size, 0)
+    return np.where(off.shape[1] - seen - 2 > seen, size, 0)
 
 
 def _median(values: Floats) -> Floats:
