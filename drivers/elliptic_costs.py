@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import hpcmf
 from hpcmf.models.addresses import Addresses
 from hpcmf.problems import elliptic
-from hpcmf.statistics.rates import choose_level, fit_rates, level_biases
+from hpcmf.statistics.rates import Differences, choose_level, fit_rates, level_biases
 
 METHODS = ("mfmc", "mlmc", "mlblue")
 SCRAMBLES = 8
@@ -60,7 +60,8 @@ def study(finest, samples, smallest, most_runs):
     problem = elliptic.problem(range(1, finest + 1))
     h = np.array([model.fidelity for model in problem.models])
     (values,) = pilot_values(problem, samples, seed=1)
-    rates = fit_rates(h, [seconds_per_sample(problem, model) for model in range(finest)], values)
+    differences = Differences.of(h, values)
+    rates = fit_rates(h, [seconds_per_sample(problem, model) for model in range(finest)], differences)
     exact, error = reference_mean(problem, effort=10 + smallest)
     print("Rates against the number of unknowns:    α     β     γ   mean")
     print(f"{'published':<37}{1.06:5} {1.94:5} {1.06:5}   10.548 ± 0.031")
@@ -71,7 +72,7 @@ def study(finest, samples, smallest, most_runs):
     targets = 10.0 ** -np.arange(smallest + 1)
     spent = np.empty((len(targets), len(METHODS)))
     for row, target in enumerate(targets):
-        choice = choose_level(h, level_biases(h, values), target)
+        choice = choose_level(h, level_biases(h, differences).expected, target)
         runs = most_runs if row < smallest else -(-most_runs // 4)
         line = f"{target:5.0e} {problem.model_names[choice.level]:>7} {runs:5}"
         for column, method in enumerate(METHODS):

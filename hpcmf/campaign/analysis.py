@@ -20,13 +20,12 @@ from hpcmf.statistics.error_bars import (
     after_stopping,
     bias_of,
     estimate_of,
-    restricted,
     slope_of,
     spreads,
     value_of,
     weighted_mean,
 )
-from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.moments import in_play
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.records import decoded, encoded
 
@@ -64,8 +63,9 @@ class Analysis:
     def __init__(self, ledger: Ledger, estimator: Estimator, costs: Floats) -> None:
         self.features: Features = ledger.features
         self.estimator, self.costs = estimator, costs[list(estimator.active)]
-        pilot = self._in_play(ledger.samples(Purpose.PILOT))
-        self.sampled = self._in_play(ledger.samples(Purpose.SAMPLING)) + ([] if estimator.unbiased else pilot)
+        pilot = in_play(ledger.samples(Purpose.PILOT), estimator.active)
+        self.sampled = in_play(ledger.samples(Purpose.SAMPLING), estimator.active)
+        self.sampled += [] if estimator.unbiased else pilot
         self.groups = [each.group for each in self.sampled]
         self.counts = np.array([each.moments.samples for each in self.sampled], dtype=float)
         self._fitted_to = pilot if estimator.unbiased else self.sampled
@@ -91,6 +91,10 @@ class Analysis:
     def unseen(self) -> Floats:
         """`[feature, model]`: the variance that models are credited with for agreeing exactly."""
         return unseen_variance(self._fitted_to, len(self.costs), self.features)
+
+    @property
+    def reference_runs(self) -> int:
+        return int(self.counts[[0 in group for group in self.groups]].sum())
 
     def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
         """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""
@@ -158,10 +162,3 @@ class Analysis:
             return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded, self.unseen)
         assert prior is not None
         return prior.covariance[None]
-
-    def _in_play(self, sampled: list[GroupSamples]) -> list[GroupSamples]:
-        active, found = self.estimator.active, []
-        for each in sampled:
-            if group := tuple(position for position, model in enumerate(active) if model in each.group):
-                found.append(restricted(each, [active[position] for position in group])._replace(group=group))
-        return found

@@ -13,21 +13,18 @@ from hpcmf.arrays import Group
 from hpcmf.campaign import priors
 from hpcmf.campaign.accounts import Accounts, Steps
 from hpcmf.campaign.analysis import Estimator
-from hpcmf.campaign.multilevel import finest_level
+from hpcmf.campaign.multilevel import FEWEST_LEVELS, Levels, hierarchy_of
 from hpcmf.campaign.state import CampaignState, Findings
 from hpcmf.config.statistics import known_ensemble
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Purpose, purpose_of, stream_of
 from hpcmf.statistics.covariance import Prior
-from hpcmf.statistics.error_bars import restricted
-from hpcmf.statistics.moments import HEAD, GroupSamples
+from hpcmf.statistics.moments import HEAD, GroupSamples, moments_of, restricted
 
 # Fewer samples show no correlation that could be trusted, and more tell little that the rounds will not.
 SMALLEST, LARGEST = 4, 100
 # The smallest pilot must leave a tenth of the budget, or the cheap models would have nothing to work with.
 TINY_SHARE = 0.9
-# A rate of convergence needs two differences between levels.
-FEWEST_LEVELS = 3
 # Every model is timed on this many samples, since a first call may compile.
 TIMED_SAMPLES = 3
 # A vectorised model is timed for this long, in steps that each cost at most this share of the budget.
@@ -46,7 +43,7 @@ class Pilot:
         campaign, state = self.campaign, self.state
         problem, settings, active = campaign.problem, campaign.settings, campaign.usable
         if settings.mse is not None:
-            return (yield from self._multilevel(settings.mse))
+            return (yield from self._multilevel())
         if settings.pilot.statistics is not None:
             known = known_ensemble(settings.pilot.statistics, problem.model_names)
             prior, values, notes = priors.known_prior(known, problem, active, self.accounts.features)
@@ -79,19 +76,29 @@ class Pilot:
         prior = priors.extrapolated_prior(sampled, problem, active)
         return self._estimator(active, prior), Findings(size, notes, values)
 
-    def _multilevel(self, mse: float) -> Steps[tuple[Estimator, Findings]]:
+    def _multilevel(self) -> Steps[tuple[Estimator, Findings]]:
         """It starts on the coarsest levels, and takes in finer ones only while the bias is too large."""
-        campaign, settings = self.campaign, self.campaign.settings
-        fidelity = {model: campaign.problem.models[model].fidelity or math.inf for model in campaign.usable}
-        levels = sorted(campaign.usable, key=fidelity.__getitem__, reverse=True)
-        size = settings.pilot.samples or automatic_size(len(levels), None)
-        for count in range(FEWEST_LEVELS, len(levels) + 1):
-            sampled = yield from self._take(levels[:count], size)
-            finest, summary, notes = finest_level(sampled, campaign, self.accounts.costs(), mse)
-            if summary["sufficient"]:
+        settings, hierarchy = self.campaign.settings, hierarchy_of(self.campaign)
+        asked_for = [model for model in hierarchy if self.campaign.floors.get(model)]
+        count = max([FEWEST_LEVELS, *(len(hierarchy) - hierarchy.index(model) for model in asked_for)])
+        size = settings.pilot.samples or automatic_size(len(hierarchy), None)
+        alone = METHODS[settings.method].one_model
+        # The rounds of these two modes cannot move the level, so here the pilot must settle all doubt.
+        final = alone or settings.unbiased
+        while True:
+            levels = Levels(self.accounts, [(yield from self._take(hierarchy[-count:], size))], count)
+            in_doubt = final and not (levels.enough or levels.plainly_not_enough)
+            if in_doubt and 2 * size <= HEAD and settings.pilot.samples is None:
+                size *= 2
+            elif (in_doubt or levels.plainly_not_enough) and levels.finer is not None:
+                count += 1
+            else:
                 break
-        coarser = [] if METHODS[settings.method].one_model else levels[: levels.index(finest)]
-        return self._estimator([finest, *sorted(coarser)]), Findings(size, notes, levels=summary)
+        finest = min([levels.coarsest_safe(), *asked_for], key=hierarchy.index)
+        coarser = [] if alone else hierarchy[hierarchy.index(finest) + 1 :]
+        summary, notes = levels.summary(finest)
+        revisit = not final and finest == hierarchy[-count]
+        return self._estimator([finest, *sorted(coarser)]), Findings(size, notes, (), summary, revisit)
 
     def _estimator(self, active: Sequence[int], prior: Prior | None = None) -> Estimator:
         method, unbiased = self.campaign.settings.method, self.campaign.settings.unbiased
@@ -181,7 +188,8 @@ class Pilot:
         if not found or (found[-1].moments.samples < 2 and self.accounts.failed[0]):
             raise self.accounts.nothing_to_estimate_from()
         sampled = restricted(found[-1], group)
-        return sampled._replace(head=sampled.head[..., :size])
+        head = sampled.head[..., :size]
+        return GroupSamples(group, moments_of(head, self.accounts.features), head)
 
     def _wanted(self, models: Sequence[int], size: int) -> dict[Group, int]:
         # A pilot that is not reused leaves half of each cap for the samples that are.

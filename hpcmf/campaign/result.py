@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcmf.statistics.agreement import blind_spot
 from hpcmf.statistics.error_bars import student_factor
 from hpcmf.store.records import plain
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 # Kept with a campaign for reports and later runs, and too bulky for its JSON.
 _INTERNAL = ("statistics", "pointwise", "doubts")
+_ALWAYS = ("method", "mean", "stderr", "cost", "groups", "evaluations", "blind_spot")
 
 
 class Result:
@@ -27,6 +29,8 @@ class Result:
         stderr: their standard errors. A field's is that of its norm.
         cost: of all evaluations, the pilot and any training included.
         groups: the samples behind the estimates, as `{"models": [names], "samples": n}`.
+        blind_spot: the share of the inputs on which the high-fidelity model could differ from what its runs
+            showed, at 95% confidence. The error bars do not cover that.
         failed: how many evaluations failed for good.
         warnings: all that might make the numbers misleading. Read them.
     """
@@ -43,6 +47,8 @@ class Result:
         self.cost: float = status.get("cost", 0.0)
         self.groups: list[dict[str, Any]] = status.get("groups", [])
         self.evaluations: dict[str, int] = status.get("evaluations", {})
+        finest = status.get("multilevel", {}).get("finest") or next(iter(self.evaluations), None)
+        self.blind_spot = blind_spot(sum(each["samples"] for each in self.groups if finest in each["models"]))
         self.failed: int = status.get("failed", 0)
         self.warnings: list[str] = status.get("warnings", [])
 
@@ -69,9 +75,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        always = {
-            key: getattr(self, key) for key in ("method", "mean", "stderr", "cost", "groups", "evaluations")
-        }
+        always = {key: getattr(self, key) for key in _ALWAYS}
         public = {key: deepcopy(value) for key, value in self._status.items() if key not in _INTERNAL}
         return plain(
             {"failed": 0, "progress": 0, "warnings": []} | always | public | {"interval": self.interval()}

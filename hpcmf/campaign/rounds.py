@@ -19,11 +19,12 @@ from hpcmf.allocation.solve import solve
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.multilevel import Levels
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.campaign.priors import extrapolated_costs
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import stream_of
+from hpcmf.models.addresses import Purpose, stream_of
 
 # Each round takes twice as much as the one before, so that 4/7 of the budget is planned on the other 3/7.
 # More rounds would make workers wait more often for the slowest sample.
@@ -40,6 +41,8 @@ UNBIASED_BUDGET = 0.95
 # worth that is 170, which show a difference on 2% of the inputs 97 times in 100. Beyond that the share falls
 # as the fourth root of the cost, so what may be missed, 1 / n, still shrinks faster than the error.
 FLOOR_SHARE, FLOOR_POWER = 1 / 6, 0.75
+# A closer look grows this many times in a step, as the plan that pays for it shrinks when doubt does.
+LOOK = 4
 # A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
 OVERSHOOT, LARGEST_STEP = 1.02, 0.5
 
@@ -65,7 +68,7 @@ class Planner:
     def analysis(self) -> Analysis:
         """Of the samples in hand."""
         ledger, estimator = self.accounts.ledger, self.estimator
-        state = estimator.chain, estimator.method, [tally.ready for tally in ledger.tallies.values()]
+        state = estimator.active, estimator.chain, estimator.method, [tally.ready for tally in ledger.tallies.values()]
         if self._analysis is None or self._analysis[0] != state:
             costs = extrapolated_costs(self.accounts.costs(), self.campaign.problem, estimator.active)
             self._analysis = state, Analysis(ledger, estimator, costs)
@@ -73,6 +76,8 @@ class Planner:
 
     def next_round(self, stage: int) -> Round | None:
         """None when the goal is met."""
+        if self.findings.revisit:
+            return self._towards_mse(stage)
         if self.campaign.budget is None:
             return self._towards_tolerance(stage)
         last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.spent()
@@ -82,7 +87,8 @@ class Planner:
             budget = spent + UNBIASED_BUDGET * (budget - spent)
         if len(self.estimator.active) == 1:
             return self._plain(stage, budget - spent, last)
-        return self._part_of(self._solve(self._ensemble(), budget, None), stage, self._share(stage), last)
+        allocation = self._solve(self._ensemble(), budget, None)
+        return self._closer_look(stage) or self._part_of(allocation, stage, self._share(stage), last)
 
     def whole_plan(self) -> Allocation:
         ensemble, budget = self._ensemble(), self.campaign.budget
@@ -98,7 +104,21 @@ class Planner:
             if estimates[name].stderr > limit > 0
         }
 
-    def _towards_tolerance(self, stage: int) -> Round | None:
+    def _towards_mse(self, stage: int) -> Round | None:
+        """A finer level comes in as soon as it is plainly needed, or when all samples leave the bias in doubt."""
+        active, ledger = self.estimator.active, self.accounts.ledger
+        levels = Levels(self.accounts, ledger.samples(Purpose.SAMPLING), len(active))
+        summary, notes = levels.summary(active[0])
+        self.findings = self.findings._replace(levels=summary, notes=notes)
+        if levels.finer is None or not levels.plainly_not_enough:
+            coming = self._towards_tolerance(stage, not (levels.enough or levels.plainly_not_enough))
+            if coming is not None or levels.enough or levels.finer is None:
+                return coming
+        self.estimator = replace(self.estimator, active=(levels.finer, *sorted(active)), chain=())
+        stream = stream_of(tuple(sorted(self.estimator.active)))
+        return Round(-1, {stream: max(self.findings.pilot_size or 0, ledger.reach(stream))}, False)
+
+    def _towards_tolerance(self, stage: int, in_doubt: bool = False) -> Round | None:
         if self.settings.unbiased:
             ensemble, margin = self._ensemble(), 1 + 1 / math.sqrt(self.findings.pilot_size or math.inf)
             return self._part_of(self._solve(ensemble, None, self._limits(ensemble) / margin), stage, 1, True)
@@ -106,8 +126,9 @@ class Planner:
             allocation, spent, usual = self.whole_plan(), self.accounts.spent(), self._share(stage)
             if stage == 0 and allocation.cost < (least := self._least_cost()):
                 allocation, usual = self._solve(self._ensemble(), least, None), 1
-            caution = GROWTH if self.analysis.unseen.any() else CAUTION
-            share = min(usual, caution * spent / allocation.cost if spent and self.rounds > 1 else 1)
+            elif look := self._closer_look(stage, in_doubt):
+                return look
+            share = min(usual, CAUTION * spent / allocation.cost if spent and self.rounds > 1 else 1)
             if part := self._part_of(allocation, stage - (share < usual), share, False):
                 return part
         ensemble = self._ensemble()
@@ -126,6 +147,21 @@ class Planner:
         before = self.accounts.timings.count(self.estimator.active[0])
         more = allocation.evaluations[ensemble.models[0]] - before
         return self._part_of(allocation, max(stage, self.rounds), min(1, before / max(more, 1)), False)
+
+    def _closer_look(self, stage: int, in_doubt: bool = False) -> Round | None:
+        """More samples of all the models together, paid for as the floor is, before the first round.
+
+        Exact agreement and a bias in doubt both make the plan too cautious to couple the models, and only
+        coupled samples can settle them.
+        """
+        campaign, analysis = self.campaign, self.analysis
+        restricted = campaign.caps or campaign.uncoupled or self.settings.groups or self.settings.max_group_size
+        if stage or self.rounds == 1 or restricted or not (in_doubt or analysis.unseen.any()):
+            return None
+        have = self.accounts.ledger.reach(stream := stream_of(tuple(sorted(self.estimator.active))))
+        wanted = int(self._floor * analysis.costs[0] / analysis.costs.sum())
+        # A look that would add little is not worth a round.
+        return Round(-1, {stream: min(wanted, LOOK * have)}, False) if wanted > 2 * have > 0 else None
 
     def _least_cost(self) -> float:
         """A tiny pilot that missed the large values would claim to meet any tolerance, so it is checked."""
@@ -254,8 +290,7 @@ class Planner:
 
     def _part_of(self, allocation: Allocation, stage: int, share: float, last: bool) -> Round | None:
         """The reference model's floor is met at once, so that what it shows can still change the plan."""
-        analysis, targets = self.analysis, {}
-        have = sum(n for group, n in zip(analysis.groups, analysis.counts, strict=True) if 0 in group)
+        analysis, targets, have = self.analysis, {}, self.analysis.reference_runs
         planned = allocation.evaluations[allocation.ensemble.models[0]]
         early = max(share, min((self._floor - have) / max(planned - have, 1), 1))
         for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):

@@ -25,12 +25,14 @@ class Findings(NamedTuple):
         pilot_size: None where there was no pilot.
         known_values: of the quantities, for as long as the first model has no sample; NaN if unknown.
         levels: with `mse`, the finest level needed, its bias and the rates.
+        revisit: whether later samples may still move that level.
     """
 
     pilot_size: int | None = None
     notes: Sequence[str] = ()
     known_values: Sequence[float] = ()
     levels: dict[str, Any] | None = None
+    revisit: bool = False
 
 
 class Round(NamedTuple):

@@ -10,7 +10,7 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.result import Allocation
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
-from hpcmf.campaign.analysis import Analysis
+from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.error_bars import error_warnings
 from hpcmf.tasks import Failure
@@ -61,7 +61,7 @@ def statistics_of(ensemble: Ensemble) -> dict[str, Any]:
     return {key: getattr(ensemble, key) for key in ("models", "outputs", "costs", "covariance", "means")}
 
 
-def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
+def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[str, Any], list[str]]:
     """The keys on costs and failures, and warnings about them."""
     campaign, names = accounts.campaign, accounts.campaign.problem.model_names
     cost, evaluations, warnings = accounts.spent(), accounts.timings.evaluations(), []
@@ -82,12 +82,14 @@ def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
             "dropped, so the estimates are conditional on success. Where failure depends on the inputs, they "
             "are biased even as that, and the error bars do not cover the bias."
         )
-    warnings += [
-        f"{count:,} evaluations failed in {name!r}. A fixed value stands in for each, which costs some "
-        "efficiency and does not bias the estimates."
-        for name, count in zip(names[1:], accounts.failed[1:], strict=True)
-        if count
-    ]
+    for model in np.flatnonzero(accounts.failed[1:]) + 1:
+        effect = "costs some efficiency and does not bias the estimates"
+        if estimator is not None and model == estimator.active[0]:
+            effect = "biases the estimates, as this is the finest level in use"
+        warnings.append(
+            f"{accounts.failed[model]:,} evaluations failed in {names[model]!r}. A fixed value stands in for "
+            f"each, which {effect}."
+        )
     if accounts.retried:
         warnings.append(f"{accounts.retried:,} evaluations failed at first and succeeded when tried again.")
     listed = [*unresolved, *(f for f in failures if f.dropped)][:FAILURES_LISTED]

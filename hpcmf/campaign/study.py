@@ -20,6 +20,10 @@ from hpcmf.tasks import Outcome, Shared, Task
 
 # A round towards a tolerance may double the samples, so a campaign that needs more has gone wrong.
 MOST_ROUNDS = 100
+CUT = (
+    "The models ran slower than on the pilot, and the budget ended the round early. If their run time depends "
+    "on their output, the estimates are not strictly unbiased. Declare the costs to avoid this."
+)
 
 
 class CampaignStudy:
@@ -94,7 +98,9 @@ class CampaignStudy:
     def _pilot(self) -> Steps[None]:
         state = self.state
         estimator, state.findings = yield from Pilot(self.accounts, state).steps()
-        if state.round is not None and state.estimator is not None:  # a round of format 1 is in progress
+        if state.estimator is None or state.estimator.active != estimator.active:
+            state.round = None
+        elif state.round is not None:  # a round of format 1 is in progress
             estimator = replace(estimator, method=state.estimator.method, chain=state.estimator.chain)
         state.estimator, state.phase = estimator, Phase.ROUNDS
 
@@ -112,6 +118,8 @@ class CampaignStudy:
         elif (yield from self.accounts.sample(current.targets)) and not current.last:
             self._plan_round(planner, current.stage + 1)
         elif planner.analysis.has_estimate:
+            if state.estimator.unbiased and self.accounts.ledger.missing(current.targets):
+                state.findings = planner.findings = state.findings._replace(notes=[*state.findings.notes, CUT])
             self._note_history(planner)
             state.phase = Phase.DONE
         else:
@@ -136,6 +144,7 @@ class CampaignStudy:
         coming = coming or Round(MOST_ROUNDS, {}, last=True)
         ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
         state.round, state.estimator = coming._replace(targets=ready | coming.targets), planner.estimator
+        state.findings = planner.findings
 
     def _plan_all(self, planner: Planner) -> None:
         if not planner.analysis.has_covariance:
@@ -171,7 +180,7 @@ class CampaignStudy:
             unsaid = [note for note in self._notes if note not in self._earlier["warnings"]]
             return self._earlier | {"warnings": [*unsaid, *self._earlier["warnings"]], **why}
         planner, names = self._planner, self.campaign.problem.model_names
-        spending, warnings = spending_of(self.accounts)
+        spending, warnings = spending_of(self.accounts, self.state.estimator)
         analysis = planner.analysis if planner is not None and self.shared.features is not None else None
         estimates, caveats = estimates_of(analysis, names, spending["cost"])
         state = "complete" if self.state.phase is Phase.DONE else "running"
@@ -199,6 +208,11 @@ class CampaignStudy:
         warnings = [
             f"The standard error of {name!r} is {ratio:.3g} times the tolerance. Ask for a smaller one."
             for name, ratio in missed.items()
+        ]
+        warnings += [
+            f"The budget allowed {count:,} evaluations of {name!r}, fewer than `min_samples`. Raise it."
+            for name, count in status["evaluations"].items()
+            if status["state"] == "complete" and count < self.campaign.settings.min_samples.get(name, 0)
         ]
         return [*planner.findings.notes, *plan.get("notes", ()), *warnings]
 

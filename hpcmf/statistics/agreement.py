@@ -27,6 +27,11 @@ SAME_BUT_FOR_SCALE = 3e-7
 JUMP = 2.0
 
 
+def blind_spot(runs: int) -> float:
+    """The largest share `p` of the inputs that so many runs miss one time in 20: `(1 - p)ⁿ = 0.05`."""
+    return 1 - 0.05 ** (1 / runs) if runs else 1.0
+
+
 def unseen_variance(sampled: Sequence[GroupSamples], models: int, features: Features) -> Floats:
     """`u[feature, model]`, from comparing each model with the later one that it is most correlated with."""
     coupled = [each for each in sampled if len(each.group) > 1]

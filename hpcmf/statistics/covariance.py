@@ -87,6 +87,9 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
 # on them was an extrapolation. Its residual is widened by this many times the excess leverage, (D8).
 # Tuned: a linear relation would need under 1, but outside the range seen the relation itself may fail.
 SURPRISE = 5.0
+# Neither widening nor extrapolation may run away. In units of a model's largest deviation in any group, a
+# residual stays within 1, which says that the model is unrelated to the others, and the rest within this.
+WIDEST = 3.0
 
 
 class Prior(NamedTuple):
@@ -141,9 +144,17 @@ def pooled_covariance(
         else:
             target = whiten @ _never_singular(cautious_root(scatter, dof, costs[list(group)]))
         explained = root @ basis
-        root = surprise * (root - explained @ basis.mT) + explained @ target @ basis.mT
+        residual = root - explained @ basis.mT
+        root = _at_most(surprise * residual, residual) + _at_most(explained @ target @ basis.mT, root, WIDEST)
     varies = np.sqrt(variances)[:, :, None] * np.sqrt(variances)[:, None, :]
     return np.where(known, (root @ root.mT).reshape(folds, features, size, size) * varies, np.nan)
+
+
+def _at_most(rows: Floats, before: Floats, norm: float = 1.0) -> Floats:
+    """Scale down each row that is longer than both `norm` and what it was."""
+    lengths, limits = (np.linalg.norm(each, axis=-1, keepdims=True) for each in (rows, before))
+    limits = np.maximum(limits, norm)
+    return rows * (limits / np.maximum(lengths, limits))
 
 
 def _never_singular(root: Floats) -> Floats:

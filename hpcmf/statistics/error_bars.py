@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
-from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.moments import GroupSamples, restricted
 from hpcmf.statistics.quantities import Feature, Features, Quantity
 
 # A group with fewer samples than this also learns its variance from groups that contain it. With 200, a
@@ -119,16 +119,6 @@ def _spread(
     return Spread(residuals, squares, variance + credited, credited, count, seen, active)
 
 
-def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
-    """The same samples, of some of their models only."""
-    if tuple(group) == sampled.group:
-        return sampled
-    keep = [sampled.group.index(model) for model in group]
-    moments = sampled.moments
-    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
-    return GroupSamples(tuple(group), moments, sampled.head[:, keep])
-
-
 def _combined(weights: Floats, centred: Floats) -> Floats:
     """Each sample `[row, model, sample]` under its fold's `weights[fold, row, model]`."""
     folds = np.arange(centred.shape[-1]) % len(weights)
@@ -152,6 +142,7 @@ class Estimate:
         shares: each group's share of the variance.
         kurtoses: of each group's residuals.
         seen: how many samples each group's variance rests on.
+        assumed: the share of the variance that stands for jumps that were not seen.
     """
 
     value: float | Floats
@@ -161,6 +152,7 @@ class Estimate:
     shares: Floats
     kurtoses: Floats
     seen: Floats
+    assumed: float
 
 
 def after_stopping(estimate: Estimate) -> Estimate:
@@ -217,7 +209,7 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     if (assumed := shares @ credited) > 0:
         # Half an event is distributed as χ² with one degree of freedom.
         dof = 1 / ((1 - assumed) ** 2 / dof + assumed**2)
-    return Estimate(value, stderr, dof, pointwise, shares, kurtoses, seen)
+    return Estimate(value, stderr, dof, pointwise, shares, kurtoses, seen, float(assumed))
 
 
 def _offset(quantity: Quantity, means: Floats, features: Features) -> float:
@@ -285,6 +277,11 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
     if quantity.kind in ("above", "below") and min(estimate.value, 1 - estimate.value) < 2 * estimate.stderr:
         found.append(
             f"The error bar of {name} is unreliable: too few samples fell on one side of the threshold."
+        )
+    if estimate.assumed > MATERIAL:
+        found.append(
+            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples, and "
+            f"{estimate.assumed:.0%} of the variance allows for rare differences. Take more samples to measure them."
         )
     for group, share, kurtosis, seen in zip(
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True

@@ -59,6 +59,25 @@ class GroupSamples(NamedTuple):
     head: Floats
 
 
+def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
+    """The same samples, of some of their models only."""
+    if tuple(group) == sampled.group:
+        return sampled
+    keep = [sampled.group.index(model) for model in group]
+    moments = sampled.moments
+    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
+    return GroupSamples(tuple(group), moments, sampled.head[:, keep])
+
+
+def in_play(sampled: Sequence[GroupSamples], models: Sequence[int]) -> list[GroupSamples]:
+    """The samples of these models, in groups that hold positions among them."""
+    found = []
+    for each in sampled:
+        if group := tuple(position for position, model in enumerate(models) if model in each.group):
+            found.append(restricted(each, [models[position] for position in group])._replace(group=group))
+    return found
+
+
 def block_size(layout: Layout, group: Group) -> int:
     fitting = NUMBERS_PER_BLOCK // sum(layout.widths[model] for model in group)
     return min(LARGEST_BLOCK, 1 << max(fitting, SMALLEST_BLOCK).bit_length() - 1)

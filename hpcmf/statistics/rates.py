@@ -8,6 +8,7 @@ Levels may come in any order. `values[sample, level]` is one output of every lev
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,38 @@ FITTED_LEVELS = 5
 # Differences that fall more slowly than this power of `h` do not converge: halving `h` gains 7%.
 SLOWEST_ORDER = 0.1
 FASTEST_ORDER = 20.0  # Only an end for the search: halving `h` would gain six digits.
+# A step counts as seen when it is this many standard errors from zero.
+RESOLVED = 2.0
+# Until the steps tell, the order is taken for that of most schemes' weak error, give or take this much.
+USUAL_ORDER, ORDER_SPREAD = 1.0, 0.5
+# A step may be off by this share of what the coarser one predicts, as before the asymptotic range.
+IRREGULARITY = 0.5
+
+
+class Differences(NamedTuple):
+    """Between neighbouring levels, the finest first: the mean, its standard error, and the deviation."""
+
+    mean: Floats
+    stderr: Floats
+    deviation: Floats
+
+    @classmethod
+    def of(cls, fidelities: ArrayLike, values: ArrayLike) -> Self:
+        steps = np.diff(_coupled(values, sort_levels(fidelities)[1]))
+        deviation = steps.std(axis=0, ddof=1)
+        return cls(steps.mean(axis=0), deviation / math.sqrt(len(steps)), deviation)
+
+
+class Biases(NamedTuple):
+    """Estimates of `|E[Q_level − Q]|` with their standard errors, where `Q` is the limit `h → 0`."""
+
+    size: Floats
+    stderr: Floats
+
+    @property
+    def expected(self) -> Floats:
+        """The root of the expected squared bias, which is what counts towards a mean squared error."""
+        return np.hypot(self.size, self.stderr)
 
 
 @dataclass(frozen=True)
@@ -45,19 +78,20 @@ class LevelChoice:
     sufficient: bool
 
 
-def fit_rates(fidelities: ArrayLike, costs: ArrayLike, values: ArrayLike) -> Rates:
+def fit_rates(fidelities: ArrayLike, costs: ArrayLike, differences: Differences) -> Rates:
     h, order = sort_levels(fidelities)
     prices = np.asarray(costs, dtype=float)
     if prices.shape != h.shape or not np.all((prices > 0) & (prices < np.inf)):
         raise InputError("Fitting rates needs one positive cost per level.")
-    steps = np.diff(_coupled(values, order))
     gamma = -np.polyfit(np.log(h[:FITTED_LEVELS]), np.log(prices[order][:FITTED_LEVELS]), 1)[0]
-    alpha, half_beta = fit_order(h, _size_of_mean(steps)), fit_order(h, steps.std(axis=0, ddof=1))
-    return Rates(alpha, 2 * half_beta, float(gamma))
+    return Rates(_weak_order(h, differences), 2 * fit_order(h, differences.deviation), float(gamma))
 
 
 def fit_order(h: Floats, steps: Floats) -> float:
-    """The `r` for which `steps` are most nearly proportional to `diff(h^r)`, with `h` increasing."""
+    """The `r` for which `steps` are most nearly proportional to `diff(h^r)`, with `h` increasing.
+
+    Steps that are NaN are left out.
+    """
     h, steps = h[:FITTED_LEVELS] / h[0], np.abs(steps[: FITTED_LEVELS - 1])
     if steps[0] == 0:
         return math.inf
@@ -72,22 +106,53 @@ def fit_order(h: Floats, steps: Floats) -> float:
     return float(best) if best >= SLOWEST_ORDER else 0.0
 
 
-def level_biases(fidelities: ArrayLike, values: ArrayLike) -> Floats:
-    """An estimate of `|E[Q_level − Q]|` per level, with `Q` the limit `h → 0`. It errs on the high side.
+def _weak_order(h: Floats, differences: Differences) -> float:
+    """The order fitted to the steps that are seen, averaged with the usual one by their precisions."""
+    size, stderr = np.abs(differences.mean[: FITTED_LEVELS - 1]), differences.stderr[: FITTED_LEVELS - 1]
+    if not stderr.any():
+        return fit_order(h, size)
+    if (seen := size > RESOLVED * stderr).sum() < 2:
+        return USUAL_ORDER
+    # The variance of a slope through points (log h, log step), where a logarithm errs by stderr / size.
+    offsets = (logs := np.log(h[: len(size)][seen])) - logs.mean()
+    variance = float(((offsets * stderr[seen] / size[seen]) ** 2).sum() / (offsets @ offsets) ** 2)
+    fitted, trust = fit_order(h, np.where(seen, size, np.nan)), 1 / (1 + variance / ORDER_SPREAD**2)
+    order = trust * fitted + (1 - trust) * USUAL_ORDER
+    return order if order >= SLOWEST_ORDER else 0.0
 
-    It is the level's distance from the finest, plus the finest's own by Richardson extrapolation, which is
-    infinite if the levels do not converge. For an error `∝ h^α` that is `|Q₁ − Q₂| / ((h₂ / h₁)^α − 1)`.
+
+def level_biases(fidelities: ArrayLike, differences: Differences) -> Biases:
+    """A level's distance from the finest, plus the finest's own bias by Richardson extrapolation.
+
+    For an error `∝ h^α` the latter is `|Q₁ − Q₂| / ((h₂ / h₁)^α − 1)`. It is infinite if the levels do not
+    converge.
     """
     h, order = sort_levels(fidelities)
-    ordered = _coupled(values, order)
-    steps = _size_of_mean(np.diff(ordered))
-    alpha = fit_order(h, steps)
+    alpha, (steps, variances) = _weak_order(h, differences), (differences.mean, differences.stderr**2)
+    remainder, variance = 0.0 if alpha else math.inf, 0.0
     if 0 < alpha < math.inf:
+        shape = np.diff((h / h[0]) ** alpha)
+        steps, variances = _filtered(steps / shape, variances / shape**2)
         # Extrapolating from two steps guards against one that is small by chance (Giles 2015).
-        remainder = (steps[:2] / np.diff((h[:3] / h[0]) ** alpha)).max()
-    else:
-        remainder = 0.0 if alpha else math.inf
-    return (_size_of_mean(ordered - ordered[:, :1]) + remainder)[np.argsort(order)]
+        remainder, variance = np.abs(steps[:2]).max(), variances[0]
+        steps, variances = steps * shape, variances * shape**2
+    size = np.abs(np.cumsum([0, *steps])) + remainder
+    stderr = np.sqrt(np.cumsum([0, *variances]) + variance)
+    return Biases(size[np.argsort(order)], stderr[np.argsort(order)])
+
+
+def _filtered(steps: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Steps that would all be equal under the power law, each averaged with what the coarser ones predict.
+
+    Fine levels have few samples, so their own steps are mostly noise. This is Kalman's filter, coarse to fine.
+    """
+    steps, variances = steps.copy(), variances.copy()
+    for k in reversed(range(len(steps) - 1)):
+        predicted = variances[k + 1] + IRREGULARITY**2 * (steps[k + 1] ** 2 + variances[k + 1])
+        # A coarser step of exactly zero predicts nothing.
+        gain = predicted / (predicted + variances[k]) if predicted else 1.0
+        steps[k], variances[k] = steps[k + 1] + gain * (steps[k] - steps[k + 1]), gain * variances[k]
+    return steps, variances
 
 
 def choose_level(fidelities: ArrayLike, biases: ArrayLike, mean_squared_error: float) -> LevelChoice:
@@ -109,11 +174,6 @@ def choose_level(fidelities: ArrayLike, biases: ArrayLike, mean_squared_error: f
 def fidelity_needed(fidelity: float, bias: float, alpha: float, mean_squared_error: float) -> float:
     """The mesh size that would suffice, given the `bias` at `fidelity`; 0 if the levels do not converge."""
     return fidelity * (math.sqrt(mean_squared_error / 2) / bias) ** (1 / alpha) if alpha > 0 else 0.0
-
-
-def _size_of_mean(differences: Floats) -> Floats:
-    """With one standard error added, so that a mean lost in the pilot's noise is not taken for zero."""
-    return np.abs(differences.mean(axis=0)) + differences.std(axis=0, ddof=1) / math.sqrt(len(differences))
 
 
 def sort_levels(fidelities: ArrayLike) -> tuple[Floats, Ints]:
