@@ -1,22 +1,33 @@
-"""Four problems whose means and covariances are known exactly."""
+"""Small problems whose means and covariances are known, from formulas or by quadrature.
 
-from typing import NamedTuple
+The estimator's constants were chosen on `TUNING`. Nothing was chosen on `HELD_OUT`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 from scipy import stats
+from scipy.stats import qmc
 
 import hpcmf
 
+# Scrambled points for a reference value. Its error is then under a hundredth of any campaign's here.
+QUADRATURE_POINTS = 2**20
 
-class Exact(NamedTuple):
+
+@dataclass
+class Exact:
     problem: hpcmf.Problem
     means: np.ndarray  # of the high-fidelity model, per output
-    covariance: np.ndarray  # [output, model, model]
+    covariance: np.ndarray  # [output, model, model], without any fitted surrogate
+    settings: dict = field(default_factory=dict)
+    limit: float | None = None  # of ever finer levels
 
     def statistics(self):
-        problem = self.problem
-        costs = [model.cost for model in problem.models]
-        names = {"models": problem.model_names, "outputs": problem.outputs}
+        problem, known = self.problem, self.covariance.shape[-1]
+        costs = [model.cost for model in problem.models[:known]]
+        names = {"models": problem.model_names[:known], "outputs": problem.outputs}
         return names | {"costs": costs, "covariance": self.covariance, "means": self.means}
 
 
@@ -24,6 +35,26 @@ def _problem(inputs, outputs, functions, costs):
     pairs = enumerate(zip(functions, costs, strict=True))
     models = [hpcmf.Model(f"m{i}", function, cost, vectorized=True) for i, (function, cost) in pairs]
     return hpcmf.Problem(inputs, outputs, models)
+
+
+def at_sobol_points(laws, function, points=QUADRATURE_POINTS):
+    """`function` maps `[point, input]` to `[..., point]`."""
+    engine, step = qmc.Sobol(len(laws), seed=0), 2**14
+    batches = (engine.random(step) + 2.0**-31 for _ in range(points // step))
+    return np.hstack(
+        [function(np.column_stack([law.ppf(u) for law, u in zip(laws, each.T, strict=True)])) for each in batches]
+    )
+
+
+def _integrated(laws, functions, costs, mean=None, points=QUADRATURE_POINTS):
+    values = at_sobol_points(laws, lambda x: np.array([function(x) for function in functions]), points)
+    problem = _problem({f"x{i}": law for i, law in enumerate(laws)}, ["y"], functions, costs)
+    means = np.array([values[0].mean() if mean is None else mean])
+    return Exact(problem, means, np.atleast_2d(np.cov(values))[None])
+
+
+def _between(*ranges):
+    return [stats.uniform(low, high - low) for low, high in ranges]
 
 
 def smooth():
@@ -86,4 +117,180 @@ def multi_output():
     return Exact(problem, values[:, 0] @ weights, centred * weights @ centred.mT)
 
 
-PROBLEMS = {"smooth": smooth, "skewed": skewed, "collinear": collinear, "multi-output": multi_output}
+def _ishigami_models():
+    return [
+        lambda z: np.sin(z[:, 0]) + 5 * np.sin(z[:, 1]) ** 2 + 0.1 * (z[:, 2] ** 2) ** 2 * np.sin(z[:, 0]),
+        lambda z: np.sin(z[:, 0]) + 4.75 * np.sin(z[:, 1]) ** 2 + 0.1 * (z[:, 2] ** 2) ** 2 * np.sin(z[:, 0]),
+        lambda z: np.sin(z[:, 0]) + 3 * np.sin(z[:, 1]) ** 2 + 0.9 * z[:, 2] ** 2 * np.sin(z[:, 0]),
+    ]
+
+
+def ishigami():
+    """The three models and costs of Qian et al. (2018)."""
+    return _integrated(_between(*[(-np.pi, np.pi)] * 3), _ishigami_models(), [1, 0.05, 0.001], 2.5)
+
+
+def fragile():
+    """Ishigami's cheapest model fails on a twentieth of the inputs, where the output is largest."""
+    *sound, cheapest = _ishigami_models()
+    exact = _integrated(_between(*[(-np.pi, np.pi)] * 3), sound, [1, 0.05], 2.5)
+    failing = hpcmf.Model(
+        "m2",
+        lambda z: np.where((z[:, 0] > 0) & (abs(z[:, 2]) > 0.9 * np.pi), np.nan, cheapest(z)),
+        0.001,
+        vectorized=True,
+    )
+    return Exact(exact.problem.with_models([failing]), exact.means, exact.covariance, {"on_failure": "drop"})
+
+
+def borehole():
+    """Water flow through a borehole, and the simpler formula of Xiong, Qian and Wu (2013)."""
+
+    def flow(x, factor=2 * np.pi, resistance=1.0):
+        radius, reach, upper, upper_head, lower, lower_head, length, conductivity = x.T
+        shape = np.log(reach / radius)
+        losses = shape * (resistance + upper / lower) + 2 * length * upper / (radius**2 * conductivity)
+        return factor * upper * (upper_head - lower_head) / losses
+
+    laws = _between((0.05, 0.15), (100, 5e4), (63070, 115600), (990, 1110), (63.1, 116), (700, 820))
+    laws += _between((1120, 1680), (9855, 12045))
+    return _integrated(laws, [flow, partial(flow, factor=5, resistance=1.5)], [1, 0.01])
+
+
+def switch(error=0.0):
+    """The surrogate misses a jump of 3.5 deviations on 2% of the inputs, and is otherwise off by `error`."""
+    functions = [
+        lambda x: np.exp(x[:, 0]) + x[:, 1] ** 2 + np.where(x[:, 2] > 0.98, 2, 0),
+        lambda x: np.exp(x[:, 0]) + x[:, 1] ** 2 + error * np.sin(7 * x[:, 0] + 5 * x[:, 1]),
+    ]
+    return _integrated([stats.uniform()] * 3, functions, [1, 0.01], np.e - 2 / 3 + 0.04)
+
+
+def _option(payoff, limit=None, finest=6):
+    """Euler paths of a share at 100, with 5% interest and 20% volatility for a year (Giles 2008).
+
+    The input is the end of the Brownian path, and noise channel `k` its 2ᵏ midpoints of the next level.
+    """
+
+    def price(normals):
+        motion = np.column_stack([0 * normals[:, 0], normals[:, 0]])
+        while (steps := motion.shape[1] - 1) < normals.shape[1]:
+            middles = (motion[:, 1:] + motion[:, :-1]) / 2 + normals[:, steps : 2 * steps] / (2 * steps**0.5)
+            motion = np.insert(motion, range(1, steps + 1), middles, axis=1)
+        return np.exp(-0.05) * payoff(100 * np.cumprod(1 + 0.05 / steps + 0.2 * np.diff(motion), axis=1))
+
+    def model(level):
+        def function(x, noise):
+            return price(np.hstack([x, *(noise.normal(2**k, channel=k) for k in range(level))]))
+
+        cost = 2.0 ** (level - finest)
+        return hpcmf.Model(f"n{2**level}", function, cost, vectorized=True, stochastic=True, fidelity=2.0**-level)
+
+    levels = range(finest, -1, -1)
+    values = at_sobol_points([stats.norm()] * 2**finest, lambda z: [price(z[:, : 2**k]) for k in levels], 2**18)
+    problem = hpcmf.Problem({"w": stats.norm()}, ["y"], [model(level) for level in levels])
+    return Exact(problem, values[:1].mean(axis=1), np.cov(values)[None], limit=limit)
+
+
+def european():
+    """A call option: a kink. The limit is the formula of Black and Scholes."""
+    limit = 100 * (stats.norm.cdf(0.35) - np.exp(-0.05) * stats.norm.cdf(0.15))
+    return _option(lambda path: np.maximum(path[:, -1] - 100, 0), limit)
+
+
+def digital():
+    """All or nothing: two levels agree exactly on most paths."""
+    return _option(lambda path: 100.0 * (path[:, -1] > 100), 100 * np.exp(-0.05) * stats.norm.cdf(0.15))
+
+
+def asian():
+    """A call on the path's average."""
+    return _option(lambda path: np.maximum(path.mean(axis=1) - 100, 0), finest=5)
+
+
+def barrier():
+    """A call that is void once the share has fallen to 90. Coarse paths step over the barrier."""
+    return _option(lambda path: np.maximum(path[:, -1] - 100, 0) * (path.min(axis=1) > 90), finest=5)
+
+
+def contact():
+    """A spring meets a stop ten times as stiff under 4% of the loads. The surrogate has no stop."""
+
+    def free(x):
+        return x[:, 0] / x[:, 1]
+
+    def stopped(x):
+        return np.minimum(free(x), (x[:, 0] + 10 * 1.45) / (x[:, 1] + 10))
+
+    return _integrated([stats.norm(1, 0.2), stats.uniform(0.8, 0.4)], [stopped, free], [1, 0.01])
+
+
+def shock():
+    """Every model jumps at a front, which the coarser ones put in slightly wrong places."""
+
+    def model(error):
+        return lambda x: (1 + error) * np.sin(2 * x[:, 0]) + (x[:, 0] + x[:, 1] > 1.2 + error * np.cos(5 * x[:, 1]))
+
+    return _integrated([stats.uniform()] * 2, [model(error) for error in (0, 0.03, 0.15)], [1, 0.1, 0.005])
+
+
+def pareto():
+    """Fatigue damage with a tail of index 4.5, whose fifth moment is infinite."""
+
+    def model(power, ripple):
+        return lambda x: x[:, 0] ** power * (1 + ripple * np.cos(6 * x[:, 1]))
+
+    functions = [model(1, 0.1), model(0.95, 0.08), model(0.7, 0)]
+    return _integrated([stats.pareto(4.5), stats.uniform()], functions, [1, 0.1, 0.002], (1 + np.sin(6) / 60) * 9 / 7)
+
+
+def resonance():
+    """A forced oscillator near its peak. The surrogates have too much damping and the wrong mass."""
+
+    def model(damping, mass):
+        return lambda x: 1 / np.hypot(1 - mass * x[:, 0] ** 2, 2 * damping * x[:, 1] * x[:, 0])
+
+    functions = [model(1, 1), model(1.1, 1.01), model(1.6, 1.05)]
+    return _integrated([stats.norm(0.8, 0.12), stats.uniform(0.05, 0.1)], functions, [1, 0.05, 0.002])
+
+
+def _circuit(x):
+    """The midpoint voltage of a push-pull circuit (Ben-Ari and Steinberg 2007)."""
+    first, second, feedback, collector, emitter, gain = x.T
+    base, load = 12 * second / (first + second), gain * (emitter + 9)
+    return ((base + 0.74) * load + 11.35 * feedback + 0.74 * feedback * load / collector) / (load + feedback)
+
+
+_CIRCUIT = (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)
+
+
+def circuit():
+    """Smooth, with an infinite gain and a bare voltage divider as surrogates."""
+    functions = [_circuit, lambda x: _circuit(x * [1, 1, 1, 1, 1, 1e9]), lambda x: x[:, 1] / (x[:, 0] + x[:, 1])]
+    return _integrated(_between(*_CIRCUIT), functions, [1, 0.05, 0.001])
+
+
+def fitted():
+    """The circuit alone, with a polynomial that each campaign trains for itself."""
+    exact = _integrated(_between(*_CIRCUIT), [_circuit], [1])
+    polynomial = hpcmf.surrogate("m1", of="m0", kind="polynomial", cost=0.001)
+    return Exact(exact.problem.with_models([polynomial]), exact.means, exact.covariance)
+
+
+def many_inputs():
+    """A lognormal permeability with 100 modes, of which the surrogates keep 20 and 4."""
+    sizes = 0.4 / np.arange(1, 101)
+    kept = np.array([sizes * (np.arange(100) < modes) for modes in (100, 20, 4)])
+    functions = [lambda z, size=size: np.exp((z * size).sum(axis=1)) for size in kept]
+    means = np.exp((kept**2).sum(axis=1) / 2)
+    problem = _problem({f"z{i}": stats.norm() for i in range(100)}, ["y"], functions, [1, 0.05, 0.002])
+    return Exact(problem, means[:1], (np.outer(means, means) * np.expm1(kept @ kept.T))[None])
+
+
+def _by_name(*problems):
+    return {problem.__name__.replace("_", "-"): cache(problem) for problem in problems}
+
+
+TUNING = _by_name(smooth, skewed, collinear, multi_output, ishigami, borehole, switch, european, digital)
+HELD_OUT = _by_name(circuit, many_inputs, fitted, resonance, pareto, asian, contact, shock, barrier)
+PROBLEMS = TUNING | HELD_OUT | _by_name(fragile) | {"switch-inexact": cache(partial(switch, 0.02))}

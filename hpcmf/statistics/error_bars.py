@@ -2,7 +2,7 @@
 
 Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
 residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
-the weights from all samples; its bias is small, and removing it by folds costs more in variance.
+the weights from all samples, less the jackknife's estimate of the bias that this leaves.
 docs/derivations.md derives the formulas.
 """
 
@@ -26,6 +26,8 @@ SELF_SUFFICIENT = 200
 # Where samples give fewer degrees of freedom than this, a covariance known beforehand makes up the rest.
 # It is the fewest for which Student's distribution has a variance.
 FEWEST_DOF = 3
+# Tuned: on fewer samples than this the jackknife's noise is worse than the bias that it removes.
+NOISY_JACKKNIFE = 15
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,14 @@ def bias_of(sampled: Sequence[GroupSamples], weights: Floats, features: Features
     """What fitting the weights adds to each row's estimate, for `weights[fold, feature, group, model]`.
 
     The bias of `w · mean` is the covariance of `w` and the mean. The jackknife's estimate of it (Efron 1982,
-    chapter 3) is minus the mean of the out-of-fold residuals about the group's own mean.
+    chapter 3) is minus the mean of the out-of-fold residuals about the group's own mean: (D16).
     """
     bias = np.zeros(len(features.owner))
     for k, (group, moments, head) in enumerate(sampled):
         own = weights[:, :, k][:, :, group]
         varying = (own - own.mean(axis=0))[:, features.owner]
-        import os
-        n0 = float(os.environ.get("N0", 0))
-        bias -= _combined(varying, head - moments.mean[..., None]).sum(axis=1) / moments.samples * moments.samples**2 / (moments.samples**2 + n0**2)
+        out_of_fold = _combined(varying, head - moments.mean[..., None]).sum(axis=1) / moments.samples
+        bias -= out_of_fold / (1 + (NOISY_JACKKNIFE / moments.samples) ** 2)
     return bias
 
 
