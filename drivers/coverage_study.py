@@ -99,7 +99,9 @@ def usual_coverage(case, runs):
         def values(group, stream, count):
             addresses = Addresses(seed, stream, 0, count)
             points = problem.inputs.draw(addresses)
-            return np.array([problem.evaluate_batch(model, points, addresses) for model in group]).transpose(2, 0, 1)
+            return np.array([problem.evaluate_batch(model, points, addresses) for model in group]).transpose(
+                2, 0, 1
+            )
 
         statistics = exact.statistics() | {"covariance": [np.cov(each) for each in values(models, 0, size)]}
         plan = hpcmf.allocate(statistics, budget=left, method=case.method, **limit)
@@ -150,8 +152,13 @@ if __name__ == "__main__":
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     names = [name for given in options.problems for name in SETS.get(given, [given])]
-    cases = [Case(*each) for each in product(names, options.methods, options.pilots, options.goals, options.budgets)]
-    print("error: for a budget, the mean squared error over the best; for a tolerance, the true error over it")
+    cases = [
+        Case(*each)
+        for each in product(names, options.methods, options.pilots, options.goals, options.budgets)
+    ]
+    print(
+        "error: for a budget, the mean squared error over the best; for a tolerance, the true error over it"
+    )
     print("bias and stderr: over the true error; saving: printed / true; cost: over the budget\n")
     header = [*Case._fields, "covered %", "usual %", "bias", "error", "stderr", "saving", "cost", "warned"]
     print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")

@@ -42,7 +42,10 @@ def at_sobol_points(laws, function, points=QUADRATURE_POINTS):
     engine, step = qmc.Sobol(len(laws), seed=0), 2**14
     batches = (engine.random(step) + 2.0**-31 for _ in range(points // step))
     return np.hstack(
-        [function(np.column_stack([law.ppf(u) for law, u in zip(laws, each.T, strict=True)])) for each in batches]
+        [
+            function(np.column_stack([law.ppf(u) for law, u in zip(laws, each.T, strict=True)]))
+            for each in batches
+        ]
     )
 
 
@@ -184,10 +187,14 @@ def _option(payoff, limit=None, finest=6):
             return price(np.hstack([x, *(noise.normal(2**k, channel=k) for k in range(level))]))
 
         cost = 2.0 ** (level - finest)
-        return hpcmf.Model(f"n{2**level}", function, cost, vectorized=True, stochastic=True, fidelity=2.0**-level)
+        return hpcmf.Model(
+            f"n{2**level}", function, cost, vectorized=True, stochastic=True, fidelity=2.0**-level
+        )
 
     levels = range(finest, -1, -1)
-    values = at_sobol_points([stats.norm()] * 2**finest, lambda z: [price(z[:, : 2**k]) for k in levels], 2**18)
+    values = at_sobol_points(
+        [stats.norm()] * 2**finest, lambda z: [price(z[:, : 2**k]) for k in levels], 2**18
+    )
     problem = hpcmf.Problem({"w": stats.norm()}, ["y"], [model(level) for level in levels])
     return Exact(problem, values[:1].mean(axis=1), np.cov(values)[None], limit=limit)
 
@@ -229,7 +236,9 @@ def shock():
     """Every model jumps at a front, which the coarser ones put in slightly wrong places."""
 
     def model(error):
-        return lambda x: (1 + error) * np.sin(2 * x[:, 0]) + (x[:, 0] + x[:, 1] > 1.2 + error * np.cos(5 * x[:, 1]))
+        return lambda x: (
+            (1 + error) * np.sin(2 * x[:, 0]) + (x[:, 0] + x[:, 1] > 1.2 + error * np.cos(5 * x[:, 1]))
+        )
 
     return _integrated([stats.uniform()] * 2, [model(error) for error in (0, 0.03, 0.15)], [1, 0.1, 0.005])
 
@@ -241,7 +250,9 @@ def pareto():
         return lambda x: x[:, 0] ** power * (1 + ripple * np.cos(6 * x[:, 1]))
 
     functions = [model(1, 0.1), model(0.95, 0.08), model(0.7, 0)]
-    return _integrated([stats.pareto(4.5), stats.uniform()], functions, [1, 0.1, 0.002], (1 + np.sin(6) / 60) * 9 / 7)
+    return _integrated(
+        [stats.pareto(4.5), stats.uniform()], functions, [1, 0.1, 0.002], (1 + np.sin(6) / 60) * 9 / 7
+    )
 
 
 def resonance():
@@ -266,7 +277,11 @@ _CIRCUIT = (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)
 
 def circuit():
     """Smooth, with an infinite gain and a bare voltage divider as surrogates."""
-    functions = [_circuit, lambda x: _circuit(x * [1, 1, 1, 1, 1, 1e9]), lambda x: x[:, 1] / (x[:, 0] + x[:, 1])]
+    functions = [
+        _circuit,
+        lambda x: _circuit(x * [1, 1, 1, 1, 1, 1e9]),
+        lambda x: x[:, 1] / (x[:, 0] + x[:, 1]),
+    ]
     return _integrated(_between(*_CIRCUIT), functions, [1, 0.05, 0.001])
 
 

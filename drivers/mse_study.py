@@ -17,7 +17,10 @@ def measure(name, mse, runs, method="mlblue"):
     """The mean squared error over the target, the share of runs called insufficient, and the levels chosen."""
     exact = PROBLEMS[name]()
     with threadpool_limits(1):
-        results = [hpcmf.run(exact.problem, mse=mse, method=method, seed=seed, progress=False) for seed in range(runs)]
+        results = [
+            hpcmf.run(exact.problem, mse=mse, method=method, seed=seed, progress=False)
+            for seed in range(runs)
+        ]
     levels = [result.to_dict()["multilevel"] for result in results]
     return (
         np.mean([(result.mean["y"] - exact.limit) ** 2 for result in results]) / mse,
@@ -34,4 +37,6 @@ if __name__ == "__main__":
     logging.disable()
     for name, mse in TARGETS:
         error, insufficient, levels = measure(name, mse, options.runs, options.method)
-        print(f"{name}, mse = {mse}: {error:.2f} of the target, {insufficient:.1%} insufficient, {dict(levels)}")
+        print(
+            f"{name}, mse = {mse}: {error:.2f} of the target, {insufficient:.1%} insufficient, {dict(levels)}"
+        )

@@ -65,7 +65,9 @@ class Levels:
 
     def coarsest_safe(self) -> int:
         """Failing that, the finest."""
-        limits = np.max([b.size + SAFE * b.stderr for b in map(self._biases.get, self.campaign.targets) if b], 0)
+        limits = np.max(
+            [b.size + SAFE * b.stderr for b in map(self._biases.get, self.campaign.targets) if b], 0
+        )
         return self.models[min(choose_level(self._h, limits, self.mse).level, self._sound - 1)]
 
     def summary(self, model: int) -> tuple[dict[str, Any], list[str]]:

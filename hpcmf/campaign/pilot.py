@@ -136,7 +136,7 @@ class Pilot:
         size = max(min(size, have + int(left / 2)), min(have, LARGEST))
         # The smallest pilot may take most of a budget, as its samples count and the rest can go far.
         reused = not self.campaign.settings.unbiased
-        return max(size, SMALLEST) if reused and SMALLEST <= TINY_SHARE * (have + left) else size
+        return max(size, SMALLEST) if reused and TINY_SHARE * (have + left) >= SMALLEST else size
 
     def _take(self, models: Sequence[int], size: int) -> Steps[GroupSamples]:
         """Run the pilot, and return its largest group's samples."""

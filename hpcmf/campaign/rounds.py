@@ -68,7 +68,12 @@ class Planner:
     def analysis(self) -> Analysis:
         """Of the samples in hand."""
         ledger, estimator = self.accounts.ledger, self.estimator
-        state = estimator.active, estimator.chain, estimator.method, [tally.ready for tally in ledger.tallies.values()]
+        state = (
+            estimator.active,
+            estimator.chain,
+            estimator.method,
+            [tally.ready for tally in ledger.tallies.values()],
+        )
         if self._analysis is None or self._analysis[0] != state:
             costs = extrapolated_costs(self.accounts.costs(), self.campaign.problem, estimator.active)
             self._analysis = state, Analysis(ledger, estimator, costs)
@@ -155,7 +160,9 @@ class Planner:
         coupled samples can settle them.
         """
         campaign, analysis = self.campaign, self.analysis
-        restricted = campaign.caps or campaign.uncoupled or self.settings.groups or self.settings.max_group_size
+        restricted = (
+            campaign.caps or campaign.uncoupled or self.settings.groups or self.settings.max_group_size
+        )
         if stage or self.rounds == 1 or restricted or not (in_doubt or analysis.unseen.any()):
             return None
         have = self.accounts.ledger.reach(stream := stream_of(tuple(sorted(self.estimator.active))))
@@ -191,11 +198,15 @@ class Planner:
             return solve(ensemble, request)
         best = None if request.budget else solve(ensemble, request)
         runs = (best.cost if best else request.budget or 0) / ensemble.costs[0]
-        self._floor = int(min(FLOOR_SHARE * runs, runs**FLOOR_POWER, request.max_samples.get(reference, runs)))
+        self._floor = int(
+            min(FLOOR_SHARE * runs, runs**FLOOR_POWER, request.max_samples.get(reference, runs))
+        )
         if best and best.evaluations[reference] >= self._floor:
             return best
         try:
-            return solve(ensemble, replace(request, min_samples={**request.min_samples, reference: self._floor}))
+            return solve(
+                ensemble, replace(request, min_samples={**request.min_samples, reference: self._floor})
+            )
         except InputError:  # too little is left, or the restrictions stand in the way
             self._floor = 0
             return best or solve(ensemble, request)

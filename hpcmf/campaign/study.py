@@ -119,7 +119,9 @@ class CampaignStudy:
             self._plan_round(planner, current.stage + 1)
         elif planner.analysis.has_estimate:
             if state.estimator.unbiased and self.accounts.ledger.missing(current.targets):
-                state.findings = planner.findings = state.findings._replace(notes=[*state.findings.notes, CUT])
+                state.findings = planner.findings = state.findings._replace(
+                    notes=[*state.findings.notes, CUT]
+                )
             self._note_history(planner)
             state.phase = Phase.DONE
         else:

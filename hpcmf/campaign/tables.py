@@ -90,7 +90,9 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
     found = []
     if result["mean"] and "plan" not in result:
         share = float(f"{100 * result['blind_spot']:.2g}")
-        found.append(f"Blind spot: the high-fidelity runs may have missed what happens on {share:g}% of the inputs.")
+        found.append(
+            f"Blind spot: the high-fidelity runs may have missed what happens on {share:g}% of the inputs."
+        )
     if plan := result.get("plan"):
         found.append(f"The whole plan costs {figure(plan['cost'])}.")
         if plan["core_hours"] is None:

@@ -141,7 +141,9 @@ class Settings(RunSettings):
             raise InputError(f"A `chain` is for MFMC and MLMC, not {method.name}. List the `models` instead.")
         for name, floor in self.min_samples.items():
             if floor > self.max_samples.get(name, floor):
-                raise InputError(f"`min_samples` for {name!r} is above its `max_samples`. Change one of them.")
+                raise InputError(
+                    f"`min_samples` for {name!r} is above its `max_samples`. Change one of them."
+                )
         if method.one_round and (self.budget is None or self.max_samples):
             raise InputError(
                 f"{method.name} takes a budget, and neither a tolerance nor caps. Use mfmc for those."

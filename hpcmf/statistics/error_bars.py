@@ -88,7 +88,12 @@ def spreads(
 
 
 def _spread(
-    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None, unseen: Floats
+    k: int,
+    sampled: Sequence[GroupSamples],
+    weights: Floats,
+    features: Features,
+    known: Floats | None,
+    unseen: Floats,
 ) -> Spread:
     """The variance is (D11)."""
     group, count = sampled[k].group, sampled[k].moments.samples

@@ -10,7 +10,7 @@ from scipy import stats
 
 import hpcmf
 from hpcmf.parallel import evaluator
-from hpcmf.store.reading import stored_statistics
+from hpcmf.store.reading import Stored, stored_statistics
 
 
 def groups(result):
@@ -128,6 +128,17 @@ def test_measured_costs_leave_out_set_up_and_compilation_and_respect_the_budget(
     assert result.to_dict()["model_costs"] == pytest.approx({"fine": 20, "coarse": 0.5}, rel=0.2)
     assert 0.95 * 3600 < result.cost <= 3600 and sound(result)
     assert result.cost == pytest.approx(sum(spent[2:]) + 20, abs=6)
+
+
+def test_an_unbiased_campaign_plans_once_with_measured_costs_too(tmp_path):
+    models = [
+        hpcmf.Model("fine", lambda x: time.sleep(1e-3) or np.exp(x[0])),
+        hpcmf.Model("coarse", lambda x: x[0]),
+    ]
+    result = hpcmf.run(
+        hpcmf.Problem({"x": stats.uniform()}, ["q"], models), tmp_path, budget=0.3, unbiased=True
+    )
+    assert len(Stored(tmp_path).state["plans"]) == 1 and sound(result)
 
 
 def hierarchy(levels=9):

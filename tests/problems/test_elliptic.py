@@ -4,7 +4,7 @@ import pytest
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses
 from hpcmf.problems.elliptic import problem
-from hpcmf.statistics.rates import fit_rates, level_biases
+from hpcmf.statistics.rates import Differences, fit_rates, level_biases
 
 pytest.importorskip("mpi4py.MPI", reason="needs MPI")
 pytest.importorskip("dolfinx", reason="needs FEniCSx")
@@ -59,10 +59,12 @@ def test_statistics_are_the_papers(elliptic):
 def test_rates_are_those_of_bilinear_elements_and_predict_the_bias(elliptic):
     levels = np.array([7, 6, 5, 4, 3])
     coupled = values(elliptic, levels, 40)
-    rates = fit_rates(2.0**-levels, [model.cost for model in elliptic.models[:5]], coupled)
+    rates = fit_rates(
+        2.0**-levels, [model.cost for model in elliptic.models[:5]], Differences.of(2.0**-levels, coupled)
+    )
     assert (rates.alpha, rates.beta) == pytest.approx((2, 4), rel=0.05)
     seen = (coupled[:, :1] - coupled[:, 2:]).mean(axis=0)
-    predicted = level_biases(2.0 ** -levels[2:], coupled[:, 2:])
+    predicted = level_biases(2.0 ** -levels[2:], Differences.of(2.0 ** -levels[2:], coupled[:, 2:])).expected
     assert np.all((seen < predicted) & (predicted < 1.4 * seen))
 
 

@@ -5,8 +5,9 @@ import pytest
 
 from hpcmf.allocation.solve import estimator_weights
 from hpcmf.models.outputs import Layout
+from hpcmf.statistics.agreement import unseen_variance
 from hpcmf.statistics.covariance import Prior, cautious_root, fitted_covariance, pooled_covariance
-from hpcmf.statistics.error_bars import estimate_of, spreads, weighted_mean
+from hpcmf.statistics.error_bars import bias_of, estimate_of, spreads, weighted_mean
 from hpcmf.statistics.moments import GroupSamples, moments_of
 from hpcmf.statistics.quantities import Features, quantities_of
 
@@ -130,13 +131,44 @@ def test_the_folds_give_the_standard_error_and_its_degrees_of_freedom():
     weights = estimator_weights("mlblue", (), groups, counts, pooled(draws)[None])
     means = weighted_mean(sampled(draws), weights, FEATURES)
     found = estimate_of(
-        FEATURES.quantities[0], means, spreads(sampled(draws), folds, FEATURES, None), FEATURES
+        FEATURES.quantities[0],
+        means,
+        spreads(sampled(draws), folds, FEATURES, None, np.zeros((1, 3))),
+        FEATURES,
     )
     assert found.value == pytest.approx(
         sum(weights[0, k, g] @ draws[g].mean(axis=0) for k, g in enumerate(groups))
     )
     assert found.stderr**2 == pytest.approx((v / counts).sum(), rel=1e-8)
     assert found.dof == pytest.approx(1 / (shares**2 / nu).sum(), rel=1e-8)
+
+
+@pytest.mark.parametrize(("jumps", "size"), [(0, 0), (1, 0.1), (3, 9)])
+def test_the_credit_for_exact_agreement(jumps, size):
+    y = np.tile(np.random.default_rng(0).normal(size=(30, 1)), 2)
+    y[:jumps, 0] += size
+    credit = unseen_variance(sampled({(0, 1): y}), 3, FEATURES)[0]
+    assert credit == pytest.approx([0.5 * max(4 * y[:, 0].var() / 2**jumps, size**2) / 30, 0, 0])
+
+
+def test_the_jackknife_finds_the_bias_of_a_fitted_slope():
+    """For `y = x²` and a standard exponential `x` of known mean, the slope leaves a bias of about -4 / n."""
+    n, found = 200, []
+    for x in np.random.default_rng(0).exponential(size=(2000, n)):
+        y = np.c_[x**2, x]
+        slopes = [np.polyfit(*np.delete(y, np.s_[f::10], axis=0).T[::-1], 1)[0] for f in range(10)]
+        weights = np.array([[[[1, -slope, 0]]] for slope in slopes])
+        found.append(bias_of(sampled({(0, 1): y}), weights, FEATURES)[0])
+    assert np.mean(found) == pytest.approx(-4 / n, rel=0.25)
+
+
+def test_contradicting_groups_cannot_blow_up_a_variance():
+    rng = np.random.default_rng(0)
+    pilot = rng.normal(size=(12, 1)) + 1e-6 * rng.normal(size=(12, 1)) * [1e4, 1, 0]
+    assert (
+        pooled({(0, 1, 2): pilot, (1, 2): rng.normal(size=(500, 2))})[0, 0]
+        < 10 * pilot[:, 0].var(ddof=1) + 10
+    )
 
 
 def test_stopping_on_a_measured_variance_makes_it_as_small_as_d14_says():

@@ -6,9 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcmf.errors import InputError
-from hpcmf.statistics.rates import choose_level, fidelity_needed, fit_rates, level_biases
+from hpcmf.statistics import rates as fitting
+from hpcmf.statistics.rates import Differences, choose_level, fidelity_needed
 
 HALVING = 2.0 ** -np.arange(1, 7)
+
+
+def fit_rates(h, costs, values):
+    return fitting.fit_rates(h, costs, Differences.of(h, values))
+
+
+def level_biases(h, values):
+    return fitting.level_biases(h, Differences.of(h, values)).expected
 
 
 def hierarchy(h, alpha, beta, samples=50, spread=1e-6, seed=0):
@@ -49,6 +58,14 @@ def test_a_step_that_is_small_by_chance_does_not_hide_the_bias():
     values = hierarchy(HALVING, 1, 2)
     values[:, -1] = values[:, -2] - 0.01
     assert level_biases(HALVING, values)[-1] > 0.01
+
+
+def test_a_step_lost_in_noise_is_predicted_from_the_coarser_ones():
+    steps = np.diff(3 * HALVING[::-1])
+    noisy = Differences(np.r_[0, steps[1:]], np.r_[10, 1e-6 * steps[1:]], steps)
+    size, stderr = fitting.level_biases(HALVING, noisy)
+    assert size[-1] == pytest.approx(3 * HALVING[-1], rel=1e-3)
+    assert stderr[-1] == pytest.approx(fitting.IRREGULARITY * size[-1], rel=1e-3)
 
 
 def test_the_coarsest_sufficient_level_is_chosen_and_the_variance_gets_the_rest():
