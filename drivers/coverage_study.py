@@ -115,7 +115,7 @@ def usual_coverage(case, runs):
 
 
 def row(case, options):
-    """With several outputs: the range of their coverages, the worst bias and error, and the first's saving."""
+    """With several outputs: the range of their coverages, the worst bias and error, the first's saving."""
 
     def percent(shares):
         return "–".join(dict.fromkeys(f"{100 * share:.1f}" for share in (min(shares), max(shares))))

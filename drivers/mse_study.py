@@ -14,7 +14,7 @@ TARGETS = ("digital", 0.25), ("european", 0.001)
 
 
 def measure(name, mse, runs, method="mlblue"):
-    """The mean squared error over the target, the share of runs called insufficient, and the levels chosen."""
+    """The mean squared error over the target, the share called insufficient, and the levels chosen."""
     exact = PROBLEMS[name]()
     with threadpool_limits(1):
         results = [

@@ -161,8 +161,8 @@ def repaired(ensemble: Ensemble, note_repeats: bool = True) -> tuple[Floats, lis
             (singular if predicted else repeated).append(repr(output))
     if repeated and note_repeats:
         notes.append(
-            f"The covariance of {', '.join(repeated)} is singular: some surrogates are linear combinations of "
-            "others. Check that no model is listed twice."
+            f"The covariance of {', '.join(repeated)} is singular: some surrogates are linear combinations "
+            "of others. Check that no model is listed twice."
         )
     if singular:
         notes.append(

@@ -86,14 +86,14 @@ def _check_floors(campaign: Campaign) -> None:
     for model, floor in campaign.floors.items():
         if floor and model not in campaign.usable:
             raise InputError(
-                f"`min_samples` asks for {models[model].name!r}, which the method or the restrictions rule out. "
-                "Leave it out of `min_samples`, or allow it."
+                f"`min_samples` asks for {models[model].name!r}, which the method or the restrictions rule "
+                "out. Leave it out of `min_samples`, or allow it."
             )
     least = sum(floor * (models[model].cost or 0) for model, floor in campaign.floors.items())
     if campaign.budget is not None and least > campaign.budget * (1 + 1e-12):
         raise InputError(
-            f"`min_samples` alone costs {least:.6g}, and the budget is {campaign.budget:.6g}. Raise the budget, "
-            "or lower `min_samples`."
+            f"`min_samples` alone costs {least:.6g}, and the budget is {campaign.budget:.6g}. Raise the "
+            "budget, or lower `min_samples`."
         )
 
 

@@ -65,9 +65,8 @@ class Levels:
 
     def coarsest_safe(self) -> int:
         """Failing that, the finest."""
-        limits = np.max(
-            [b.size + SAFE * b.stderr for b in map(self._biases.get, self.campaign.targets) if b], 0
-        )
+        biases = [self._biases[name] for name in self.campaign.targets]
+        limits = np.max([size + SAFE * stderr for size, stderr in biases], axis=0)
         return self.models[min(choose_level(self._h, limits, self.mse).level, self._sound - 1)]
 
     def summary(self, model: int) -> tuple[dict[str, Any], list[str]]:
@@ -80,8 +79,8 @@ class Levels:
                 needed = fidelity_needed(self._h[level], size, self._rates[output].alpha, self.mse)
                 fix = f"Add a level of fidelity {needed:.2g} or finer."
                 notes.append(
-                    f"The finest level, {name!r}, is not enough for a mean squared error of {self.mse:g}: the "
-                    f"bias of {output!r} is about {size:.2g}. "
+                    f"The finest level, {name!r}, is not enough for a mean squared error of {self.mse:g}: "
+                    f"the bias of {output!r} is about {size:.2g}. "
                     + (fix if needed else "The levels do not seem to converge.")
                 )
             elif size**2 + stderr**2 > self.mse / 2:

@@ -110,7 +110,7 @@ class Planner:
         }
 
     def _towards_mse(self, stage: int) -> Round | None:
-        """A finer level comes in as soon as it is plainly needed, or when all samples leave the bias in doubt."""
+        """A finer level comes in once it is plainly needed, or when all samples leave the bias in doubt."""
         active, ledger = self.estimator.active, self.accounts.ledger
         levels = Levels(self.accounts, ledger.samples(Purpose.SAMPLING), len(active))
         summary, notes = levels.summary(active[0])

@@ -21,8 +21,8 @@ from hpcmf.tasks import Outcome, Shared, Task
 # A round towards a tolerance may double the samples, so a campaign that needs more has gone wrong.
 MOST_ROUNDS = 100
 CUT = (
-    "The models ran slower than on the pilot, and the budget ended the round early. If their run time depends "
-    "on their output, the estimates are not strictly unbiased. Declare the costs to avoid this."
+    "The models ran slower than on the pilot, and the budget ended the round early. If their run time "
+    "depends on their output, the estimates are not strictly unbiased. Declare the costs to avoid this."
 )
 
 

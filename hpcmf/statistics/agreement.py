@@ -20,7 +20,7 @@ from hpcmf.statistics.quantities import Features
 
 # In standard deviations. Two models are the same if they differ by no more than a solver's tolerance or the
 # last of six printed digits, which is less than the error of most meshes.
-SAME = 1e-5
+SAME = 3e-5
 # After a change of scale they must agree to single precision: a simplified formula can come within 10⁻⁶.
 SAME_BUT_FOR_SCALE = 3e-7
 # In standard deviations: what an output of two equally likely values jumps by.

@@ -286,8 +286,8 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
         )
     if estimate.assumed > MATERIAL:
         found.append(
-            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples, and "
-            f"{estimate.assumed:.0%} of the variance allows for rare differences. Take more samples to measure them."
+            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples, "
+            f"and {estimate.assumed:.0%} of the variance allows for rare differences. Take more samples."
         )
     for group, share, kurtosis, seen in zip(
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True

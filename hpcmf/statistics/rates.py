@@ -144,7 +144,7 @@ def level_biases(fidelities: ArrayLike, differences: Differences) -> Biases:
 def _filtered(steps: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Steps that would all be equal under the power law, each averaged with what the coarser ones predict.
 
-    Fine levels have few samples, so their own steps are mostly noise. This is Kalman's filter, coarse to fine.
+    Fine levels have few samples, so their own steps are mostly noise. This is Kalman's filter.
     """
     steps, variances = steps.copy(), variances.copy()
     for k in reversed(range(len(steps) - 1)):

@@ -49,9 +49,11 @@ def test_rates_ignore_the_coarsest_levels_of_a_long_hierarchy():
 
 def test_bias_from_a_noisy_pilot_errs_on_the_high_side():
     pilots = (hierarchy(HALVING, 2, 4, samples=10, spread=3, seed=seed) for seed in range(200))
-    ratios = np.array([level_biases(HALVING, pilot) for pilot in pilots]) / (3 * HALVING**2)
+    found = [fitting.level_biases(HALVING, Differences.of(HALVING, pilot)) for pilot in pilots]
+    ratios = np.array([each.size + each.stderr for each in found]) / (3 * HALVING**2)
     assert np.mean(ratios >= 1) > 0.75
     assert np.median(ratios) < 1.5
+    assert (np.mean([each.expected**2 for each in found], axis=0) > (3 * HALVING**2) ** 2).all()
 
 
 def test_a_step_that_is_small_by_chance_does_not_hide_the_bias():

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
@@ -39,8 +40,12 @@ def test_moments_are_the_same_to_the_bit_however_samples_arrive(cuts, random, on
 def test_moments_match_numpy_beside_a_large_offset_and_without_failed_samples():
     values = np.random.default_rng(1).normal(size=(2, 50_000, 1)).cumsum(axis=0) + 1e9
     values[0, ::7], values[1, 5::11] = np.nan, np.nan
-    kept = values[:, ~np.isnan(values).any(axis=(0, 2)), 0] - 1e9
-    moments = tallied(features_of(), list(values), [20_000], on_workers=True)
+    features = features_of()
+    features.calibrate(0, (0, 1), list(values[:, :100]))
+    kept = values[:, ~np.isnan(values[0, :, 0]), 0] - 1e9
+    kept[np.isnan(kept)] = features.stand_ins[0, 1] - 1e9
+    assert features.stand_ins[0, 1] == pytest.approx(np.nanmean(values[1, :100]), abs=1e-5)
+    moments = tallied(features, list(values), [20_000], on_workers=True)
     assert moments.samples == kept.shape[1]
     np.testing.assert_allclose(moments.mean[0] - 1e9, kept.mean(axis=1), atol=5e-7)
     np.testing.assert_allclose(moments.scatter[0] / (moments.samples - 1), np.cov(kept), rtol=1e-8)
