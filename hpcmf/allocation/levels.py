@@ -218,8 +218,12 @@ def _counts(
     real, bound, multipliers = _in_closed_form(program) or _iterated(program, spec.accuracy, cutoff)
     if bound >= cutoff:
         return real, np.inf, multipliers
+    if spec.relaxed and (program.limits < 0).any():
+        # Newton's method can stall on a level of negative variance, which a floor may force into the chain.
+        tried = settle_on_floors(program, real), round_counts(program, real, EXHAUSTIVE)
+        return *min(tried, key=lambda found: found[1]), multipliers
     if spec.relaxed:
-        return *(settle_on_floors if (program.limits < 0).any() else settle)(program, real), multipliers
+        return *settle(program, real), multipliers
     counts, value = round_counts(program, real, QUICK if spec.quick else EXHAUSTIVE)
     if members is None or len(real) == 1:
         return counts, value, multipliers

@@ -7,7 +7,9 @@ This is Lagrangian relaxation. It replaces the trial of every subset in Pehersto
 """
 
 import heapq
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,7 +37,15 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
             as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
             cutoff = min(cutoff, float(spec.objective.risk(as_it_is)))
         return plan_chain(method, spec, variances, spec.chain, cutoff)[0]
+    best = _search(method, spec, variances, cutoff)
+    if method.nested and owed[1:].any():
+        return _out_of_order(method, spec, variances, best, cutoff)
+    return best
+
+
+def _search(method: LevelMethod, spec: Specification, variances: Floats, cutoff: float) -> Plan | None:
     graph, end, whole = level_graph(method, spec, variances), len(spec.costs), not spec.relaxed
+    owed = spec.allowed.owed
     # A row for each set of multipliers, and the best of their bounds counts.
     steps, rest = graph.bounds(graph.first_multipliers(spec.objective), spec.objective, whole)
     best, solved, floored = None, 0, set(np.flatnonzero(owed).tolist())
@@ -69,10 +79,42 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
             if multipliers is not None:
                 more_steps, more_rest = graph.bounds(multipliers, spec.objective, whole)
                 steps, rest = np.concatenate([steps, more_steps]), np.concatenate([rest, more_rest])
-    # The work limit ended the search. It must not have cost us plain Monte Carlo, or the floors' models alone.
+    # The work limit ended the search. It must not have cost us plain Monte Carlo, or the floors' bare chain.
     bare = (0, *sorted(floored - {0}, key=owed.item))
     plain = plan_chain(method, spec, variances, bare, cutoff)[0] if best is None or not spec.quick else None
     return plain or best
+
+
+def _out_of_order(
+    method: LevelMethod, spec: Specification, variances: Floats, best: Plan | None, cutoff: float
+) -> Plan | None:
+    """Improve on `best` by chains in which a model that is there for its floor precedes a better one.
+
+    Such a level has a negative variance. The search's bounds take it as zero, so they can miss these chains.
+    """
+    floored = set(np.flatnonzero(spec.allowed.owed).tolist())
+    usable = np.flatnonzero(spec.allowed.coupled.diagonal())[1:].tolist()
+    start, tried = best.chain if best else (0, *sorted(floored - {0})), set[Chain]()
+    while True:
+        for chain in _neighbours(start, usable):
+            dips = any(i in floored and (variances[:, i, j] < 0).any() for i, j in pairwise(chain))
+            if not dips or chain in tried or not floored.issubset(chain):
+                continue
+            if len(tried) >= (QUICK_CHAINS if spec.quick and best else MAX_CHAINS):
+                return best
+            tried.add(chain)
+            best = plan_chain(method, spec, variances, chain, best.value if best else cutoff)[0] or best
+        if best is None or best.chain == start:
+            return best
+        start = best.chain
+
+
+def _neighbours(chain: Chain, models: list[int]) -> Iterator[Chain]:
+    """With one surrogate moved, added, or put in at the expense of another."""
+    for dropped in (None, *chain[1:]):
+        for model in sorted(models, key=lambda model: model not in chain):
+            rest = tuple(other for other in chain if other not in (dropped, model))
+            yield from ((*rest[:place], model, *rest[place:]) for place in range(1, len(rest) + 1))
 
 
 @dataclass(frozen=True)

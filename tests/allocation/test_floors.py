@@ -36,6 +36,24 @@ def test_floors_reach_the_brute_force_optimum(method, size, spread, most, seed):
             assert found.cost == pytest.approx(costs[allowed & (risks <= risk)].min(), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("seed", "floors", "caps"),
+    [
+        (25, {"f3": 9, "f4": 3}, {"f4": 3}),
+        (31, {"f2": 5, "f4": 1}, {"f1": 1, "f2": 7, "f4": 4}),
+        (70, {"f1": 3, "f3": 6, "f4": 2}, {"f2": 0}),
+    ],
+)
+def test_mfmc_may_put_a_poor_model_with_a_floor_before_a_better_one(seed, floors, caps):
+    statistics = noisy_copies(seed, 4, 1 + seed % 2, 1.3)
+    _, variances, evaluations = every_allocation("mfmc", **statistics, budget=10)
+    allowed = meet(evaluations, floors) & meet(-evaluations, {name: -n for name, n in caps.items()})
+    least = (variances[allowed] / statistics["covariance"][:, 0, 0]).max(axis=1).min()
+    options = {"method": "mfmc", "budget": 10, "min_samples": floors, "max_samples": caps}
+    assert relative_variance(allocate(statistics, **options)) == pytest.approx(least, rel=1e-6)
+    assert relative_variance(allocate(statistics, relaxed=True, **options)) <= least * (1 + 1e-6)
+
+
 @pytest.mark.parametrize("floors", FLOORS)
 def test_acv_is_and_samples_taken_reach_the_brute_force_optimum(floors):
     statistics = noisy_copies(3, 3, 1, 1)

@@ -42,7 +42,13 @@ class Gruber(Mfmc):
             return None
         levels = variances[:, chain, (*chain[1:], -1)]
         money = spec.objective.budget - spec.objective.spent + float(taken @ costs)
-        sizes, _ = level_sizes(np.maximum(levels.sum(axis=0), 0), costs, least, money)
+        summed = np.maximum(levels.sum(axis=0), 0)
+        if owed[1:].any():
+            from scipy.optimize import isotonic_regression  # slow to load
+
+            # A model that is there for its floor may deserve fewer samples than the one before. They pool.
+            summed = costs * isotonic_regression(summed / costs, weights=costs).x
+        sizes, _ = level_sizes(summed, costs, least, money)
         if not spec.relaxed:
             sizes = np.floor(sizes * (1 + ROUND_OFF / 2))
         # The closed form increases for selected chains. An imposed one, or samples taken, can break that.

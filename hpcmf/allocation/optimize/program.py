@@ -174,7 +174,7 @@ def settle(program: Program, real: Floats) -> tuple[Floats, float]:
 def settle_on_floors(program: Program, real: Floats) -> tuple[Floats, float]:
     """Like `settle`, where floors can hold every group, so that no common factor makes the counts feasible.
 
-    Least squares gives the smallest relative changes that put the broken rows, and the budget, on their limits.
+    Least squares gives the smallest relative changes that put the broken rows and the budget on their limits.
     """
     rows, limits, objective = program.rows, program.limits, program.objective
     if objective.budget is not None:
