@@ -136,7 +136,8 @@ def repaired(ensemble: Ensemble, note_repeats: bool = True) -> tuple[Floats, lis
     ]
     covariance, correlation = covariance / 2 + covariance.mT / 2, (correlation + correlation.mT) / 2
 
-    singular, repeated = [], []
+    singular: list[str] = []
+    repeated: list[str] = []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
         change, least, predicted = 0.0, 1.0, False

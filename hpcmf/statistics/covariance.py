@@ -47,7 +47,8 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
     `predictive` is (D4), and `score` is the small-sample form of Akaike's criterion given below it.
     """
     batch, size, _ = correlation.shape
-    steps = int(min(size - 1, max(dof.min() - 2, dof.min() >= 2)))
+    least = int(dof.min())
+    steps = min(size - 1, max(least - 2, int(least >= 2)))
     matrix = np.repeat(np.arange(batch), size)
     each, own, nu = np.arange(batch * size), np.tile(np.arange(size), batch), np.maximum(dof, 1)[matrix]
     cross, left = correlation.reshape(-1, size).copy(), correlation.diagonal(axis1=1, axis2=2)[matrix]
