@@ -109,7 +109,7 @@ def varying_part(covariance: Floats) -> Floats:
     return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
 
 
-def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
+def repaired(ensemble: Ensemble, note_repeats: bool = True) -> tuple[Floats, list[str]]:
     """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
 
     If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.
@@ -136,12 +136,14 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
     ]
     covariance, correlation = covariance / 2 + covariance.mT / 2, (correlation + correlation.mT) / 2
 
-    singular = []
+    singular: list[str] = []
+    repeated: list[str] = []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
-        change, least = 0.0, 1.0
+        change, least, predicted = 0.0, 1.0, False
         for block in _known_blocks(correlation[s], varying):
             least = min(least, lowest := np.linalg.eigvalsh(correlation[s][block])[0])
+            predicted |= lowest < SINGULAR and _predicts_the_first(correlation[s], block[0].ravel())
             if lowest < -SLIGHT:
                 raise InputError(
                     f"The covariance of {output!r} is far from positive semidefinite: its correlations have "
@@ -157,13 +159,28 @@ def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
                 f"shrinking them by {2 * change:.1e}."
             )
         elif least < SINGULAR:
-            singular.append(repr(output))
+            (singular if predicted else repeated).append(repr(output))
+    if repeated and note_repeats:
+        notes.append(
+            f"The covariance of {', '.join(repeated)} is singular: some surrogates are linear combinations "
+            "of others. Check that no model is listed twice."
+        )
     if singular:
         notes.append(
-            f"The covariance of {', '.join(singular)} is singular and was regularised at round-off level: "
-            "some models are linear combinations of others, or there were too few pilot samples to tell."
+            f"The covariance of {', '.join(singular)} is singular: it says that the other models predict "
+            f"{ensemble.models[0]!r} exactly. Unless they do, the predicted error is too small. Estimate the "
+            "covariance from more samples, or set `min_samples`."
         )
     return covariance, notes
+
+
+def _predicts_the_first(correlation: Floats, models: np.ndarray) -> bool:
+    """Whether the first model adds nothing to the rank. Surrogates that repeat each other do no harm."""
+
+    def rank(chosen: np.ndarray) -> int:
+        return int((np.linalg.eigvalsh(correlation[np.ix_(chosen, chosen)]) >= SINGULAR).sum())
+
+    return 0 in models and rank(models) == rank(models[models != 0])
 
 
 def _known_blocks(correlation: Floats, varying: np.ndarray) -> list[tuple[np.ndarray, ...]]:

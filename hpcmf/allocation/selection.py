@@ -7,7 +7,9 @@ This is Lagrangian relaxation. It replaces the trial of every subset in Pehersto
 """
 
 import heapq
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,19 +28,27 @@ QUICK_CHAINS, SEARCHED_CHAINS = 4, 6
 
 def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan | None:
     """The best plan, if there is one that beats `cutoff`."""
-    variances = method.level_variances(spec.covariance)
+    variances, owed = method.level_variances(spec.covariance), spec.allowed.owed
     if spec.chain is not None:
         sizes = method.taken_sizes(spec, spec.chain)
-        if spec.objective.budget is not None and sizes[0] and not sizes.all():
+        if spec.objective.budget is not None and sizes[0] and not sizes.all() and not owed.any():
             # Opening the empty levels with a few samples can do more harm than stopping short of them.
             used = sampled_chain(spec.chain, sizes)
             as_it_is = variances[:, used, (*used[1:], -1)] @ (1 / sizes[: len(used)])
             cutoff = min(cutoff, float(spec.objective.risk(as_it_is)))
         return plan_chain(method, spec, variances, spec.chain, cutoff)[0]
+    best = _search(method, spec, variances, cutoff)
+    if method.nested and owed[1:].any():
+        return _out_of_order(method, spec, variances, best, cutoff)
+    return best
+
+
+def _search(method: LevelMethod, spec: Specification, variances: Floats, cutoff: float) -> Plan | None:
     graph, end, whole = level_graph(method, spec, variances), len(spec.costs), not spec.relaxed
+    owed = spec.allowed.owed
     # A row for each set of multipliers, and the best of their bounds counts.
     steps, rest = graph.bounds(graph.first_multipliers(spec.objective), spec.objective, whole)
-    best, solved = None, 0
+    best, solved, floored = None, 0, set(np.flatnonzero(owed).tolist())
     margin = 1 - (0.01 if spec.quick else 1e-7)
     pending: list[tuple[float, Chain]] = [(-np.inf, (0,))]
     for _ in range(MAX_VISITS):
@@ -54,7 +64,9 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
         elif path[-1] != end:
             for node, bound in enumerate((so_far[:, None] + steps[:, path[-1]] + rest).max(axis=0).tolist()):
                 longer = (*path, node)
-                if bound < cutoff and node not in path and (node == end or method.may_begin(spec, longer)):
+                if bound >= cutoff or node in path:
+                    continue
+                if floored.issubset(path) if node == end else method.may_begin(spec, longer):
                     heapq.heappush(pending, (bound, longer))
         else:
             searched = solved < SEARCHED_CHAINS
@@ -67,9 +79,42 @@ def plan_levels(method: LevelMethod, spec: Specification, cutoff: float) -> Plan
             if multipliers is not None:
                 more_steps, more_rest = graph.bounds(multipliers, spec.objective, whole)
                 steps, rest = np.concatenate([steps, more_steps]), np.concatenate([rest, more_rest])
-    # The work limit ended the search. It must not have cost us plain Monte Carlo.
-    plain = plan_chain(method, spec, variances, (0,), cutoff)[0] if best is None or not spec.quick else None
+    # The work limit ended the search. It must not have cost us plain Monte Carlo, or the floors' bare chain.
+    bare = (0, *sorted(floored - {0}, key=owed.item))
+    plain = plan_chain(method, spec, variances, bare, cutoff)[0] if best is None or not spec.quick else None
     return plain or best
+
+
+def _out_of_order(
+    method: LevelMethod, spec: Specification, variances: Floats, best: Plan | None, cutoff: float
+) -> Plan | None:
+    """Improve on `best` by chains in which a model that is there for its floor precedes a better one.
+
+    Such a level has a negative variance. The search's bounds take it as zero, so they can miss these chains.
+    """
+    floored = set(np.flatnonzero(spec.allowed.owed).tolist())
+    usable = np.flatnonzero(spec.allowed.coupled.diagonal())[1:].tolist()
+    start, tried = best.chain if best else (0, *sorted(floored - {0})), set[Chain]()
+    while True:
+        for chain in _neighbours(start, usable):
+            dips = any(i in floored and (variances[:, i, j] < 0).any() for i, j in pairwise(chain))
+            if not dips or chain in tried or not floored.issubset(chain):
+                continue
+            if len(tried) >= (QUICK_CHAINS if spec.quick and best else MAX_CHAINS):
+                return best
+            tried.add(chain)
+            best = plan_chain(method, spec, variances, chain, best.value if best else cutoff)[0] or best
+        if best is None or best.chain == start:
+            return best
+        start = best.chain
+
+
+def _neighbours(chain: Chain, models: list[int]) -> Iterator[Chain]:
+    """With one surrogate moved, added, or put in at the expense of another."""
+    for dropped in (None, *chain[1:]):
+        for model in sorted(models, key=lambda model: model not in chain):
+            rest = tuple(other for other in chain if other not in (dropped, model))
+            yield from ((*rest[:place], model, *rest[place:]) for place in range(1, len(rest) + 1))
 
 
 @dataclass(frozen=True)
@@ -77,6 +122,7 @@ class LevelGraph:
     """Chains as paths through the models. An edge `i → j` is a level, and the last node is the end.
 
     Per edge: variances by output, cost, and the most samples it can have already and in the end.
+    `nested` is the method's and `owed` the restrictions'.
     """
 
     edges: Bools
@@ -84,6 +130,8 @@ class LevelGraph:
     costs: Floats
     taken: Floats
     most: Floats
+    nested: bool
+    owed: Floats
 
     def spreads(self, outputs: Floats) -> Floats:
         """`√(V c)`. With real counts, a chain's variance times its cost is the square of their sum.
@@ -105,18 +153,24 @@ class LevelGraph:
         """What each level adds to a chain's lower bound, and the least that all after each model add.
 
         `V / n + price × n` is least at `n = √(V / price)`, or the first whole `n` with `n (n + 1)` over
-        `V / price`.
+        `V / price`. A floor's multiplier is a rebate on its model's price, repaid on the evaluations owed.
         """
-        variances, prices = self._mixed(multipliers.outputs), multipliers.money * self.costs
+        variances, money = self._mixed(multipliers.outputs), multipliers.money
+        rebates = np.minimum(
+            multipliers.floors, (1 - 1e-6) * money * self.costs[:, -1]
+        )  # prices stay positive
+        prices = money * self.costs - rebates[:, None] - (0 if self.nested else np.append(rebates, 0))
+        # Nested levels all get the first one's samples. Otherwise two levels share a surrogate's floor.
+        new = np.maximum(self.owed, self.owed[0]) if self.nested else self.owed * np.eye(len(self.owed))[0]
         ideal = np.sqrt(variances / prices)
         if whole:
             ideal = np.ceil(np.sqrt(ideal * ideal + 0.25) - 0.5)
-        sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken, 1))
+        sizes = np.maximum(np.minimum(ideal, self.most), np.maximum(self.taken + new[:, None], 1))
         steps = np.where(self.edges, variances / sizes + prices * (sizes - self.taken), np.inf)
-        rest = distances(steps)[None]
+        rest = distances(steps)[None] + rebates @ self.owed
         if objective.budget is not None:
-            return steps[None], rest - multipliers.money * objective.left
-        return steps[None] / multipliers.money, (rest - 1) / multipliers.money + objective.spent
+            return steps[None], rest - money * objective.left
+        return steps[None] / money, (rest - 1) / money + objective.spent
 
     def _mixed(self, outputs: Floats) -> Floats:
         return np.maximum(outputs @ self.variances.swapaxes(0, 1), 0)
@@ -134,7 +188,7 @@ def level_graph(method: LevelMethod, spec: Specification, variances: Floats) -> 
         (most >= 1) & ((taken > 0) | (costs <= spec.objective.left)) & ~np.eye(size, size + 1, dtype=bool)
     )
     edges[:, 0] = False
-    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, most)
+    return LevelGraph(edges, np.nan_to_num(variances), costs, taken, most, method.nested, allowed.owed)
 
 
 def distances(steps: Floats) -> Floats:

@@ -13,18 +13,19 @@ from hpcmf.allocation.solve import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
+from hpcmf.statistics.agreement import unseen_variance
 from hpcmf.statistics.covariance import Prior, fitted_covariance
 from hpcmf.statistics.error_bars import (
     Estimate,
     after_stopping,
+    bias_of,
     estimate_of,
-    restricted,
     slope_of,
     spreads,
     value_of,
     weighted_mean,
 )
-from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.moments import in_play
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.records import decoded, encoded
 
@@ -62,8 +63,9 @@ class Analysis:
     def __init__(self, ledger: Ledger, estimator: Estimator, costs: Floats) -> None:
         self.features: Features = ledger.features
         self.estimator, self.costs = estimator, costs[list(estimator.active)]
-        pilot = self._in_play(ledger.samples(Purpose.PILOT))
-        self.sampled = self._in_play(ledger.samples(Purpose.SAMPLING)) + ([] if estimator.unbiased else pilot)
+        pilot = in_play(ledger.samples(Purpose.PILOT), estimator.active)
+        self.sampled = in_play(ledger.samples(Purpose.SAMPLING), estimator.active)
+        self.sampled += [] if estimator.unbiased else pilot
         self.groups = [each.group for each in self.sampled]
         self.counts = np.array([each.moments.samples for each in self.sampled], dtype=float)
         self._fitted_to = pilot if estimator.unbiased else self.sampled
@@ -84,6 +86,15 @@ class Analysis:
     def covariance(self) -> Floats:
         """`[feature, model, model]`"""
         return self._fitted(folded=False)[0]
+
+    @cached_property
+    def unseen(self) -> Floats:
+        """`[feature, model]`: the variance that models are credited with for agreeing exactly."""
+        return unseen_variance(self._fitted_to, len(self.costs), self.features)
+
+    @property
+    def reference_runs(self) -> int:
+        return int(self.counts[[0 in group for group in self.groups]].sum())
 
     def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
         """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""
@@ -126,7 +137,9 @@ class Analysis:
         folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
         known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
         means = weighted_mean(self.sampled, weights, self.features)
-        groups = spreads(self.sampled, folds, self.features, known)
+        if fitted:
+            means -= bias_of(self.sampled, folds, self.features)
+        groups = spreads(self.sampled, folds, self.features, known, self.unseen)
         found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
         if self.estimator.sequential:
             found = {name: after_stopping(estimate) for name, estimate in found.items()}
@@ -146,13 +159,6 @@ class Analysis:
     def _fitted(self, folded: bool) -> Floats:
         prior = self.estimator.prior
         if self._fitted_to:
-            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded)
+            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded, self.unseen)
         assert prior is not None
         return prior.covariance[None]
-
-    def _in_play(self, sampled: list[GroupSamples]) -> list[GroupSamples]:
-        active, found = self.estimator.active, []
-        for each in sampled:
-            if group := tuple(position for position, model in enumerate(active) if model in each.group):
-                found.append(restricted(each, [active[position] for position in group])._replace(group=group))
-        return found

@@ -10,7 +10,7 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.result import Allocation
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
-from hpcmf.campaign.analysis import Analysis
+from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.error_bars import error_warnings
 from hpcmf.tasks import Failure
@@ -61,7 +61,7 @@ def statistics_of(ensemble: Ensemble) -> dict[str, Any]:
     return {key: getattr(ensemble, key) for key in ("models", "outputs", "costs", "covariance", "means")}
 
 
-def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
+def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[str, Any], list[str]]:
     """The keys on costs and failures, and warnings about them."""
     campaign, names = accounts.campaign, accounts.campaign.problem.model_names
     cost, evaluations, warnings = accounts.spent(), accounts.timings.evaluations(), []
@@ -76,11 +76,19 @@ def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
     unresolved = [
         f for f in failures if not f.dropped and not accounts.ledger.has(f.stream, f.model, f.index)
     ]
-    if accounts.failed:
+    if accounts.failed[0]:
         warnings.append(
-            f"{accounts.failed:,} evaluations failed and their samples were dropped, so the estimates are "
-            "conditional on success. Where failure depends on the inputs and differs between models, "
-            "they are biased even as that, and the error bars do not cover the bias."
+            f"{accounts.failed[0]:,} evaluations failed in the high-fidelity model and their samples were "
+            "dropped, so the estimates are conditional on success. Where failure depends on the inputs, they "
+            "are biased even as that, and the error bars do not cover the bias."
+        )
+    for model in np.flatnonzero(accounts.failed[1:]) + 1:
+        effect = "costs some efficiency and does not bias the estimates"
+        if estimator is not None and model == estimator.active[0]:
+            effect = "biases the estimates, as this is the finest level in use"
+        warnings.append(
+            f"{accounts.failed[model]:,} evaluations failed in {names[model]!r}. A fixed value stands in for "
+            f"each, which {effect}."
         )
     if accounts.retried:
         warnings.append(f"{accounts.retried:,} evaluations failed at first and succeeded when tried again.")
@@ -94,7 +102,7 @@ def spending_of(accounts: Accounts) -> tuple[dict[str, Any], list[str]]:
         "evaluations": dict(zip(names, evaluations, strict=True)),
         "model_costs": dict(zip(names, accounts.costs(), strict=True)),
         "progress": sum(evaluations),
-        "failed": accounts.failed + len(unresolved),
+        "failed": accounts.failed.sum() + len(unresolved),
         "failures": [_described(failure, campaign.problem) for failure in listed],
     }
     return spending, warnings

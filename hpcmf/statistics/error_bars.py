@@ -2,7 +2,7 @@
 
 Weights fitted to a sample flatter it, and would shrink the error bar. So the error comes from out-of-fold
 residuals: each fold of the samples under the weights that the other folds give. The estimate itself uses
-the weights from all samples; its bias is small, and removing it by folds costs more in variance.
+the weights from all samples, less the jackknife's estimate of the bias that this leaves.
 docs/derivations.md derives the formulas.
 """
 
@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
-from hpcmf.statistics.moments import GroupSamples
+from hpcmf.statistics.moments import GroupSamples, restricted
 from hpcmf.statistics.quantities import Feature, Features, Quantity
 
 # A group with fewer samples than this also learns its variance from groups that contain it. With 200, a
@@ -26,6 +26,8 @@ SELF_SUFFICIENT = 200
 # Where samples give fewer degrees of freedom than this, a covariance known beforehand makes up the rest.
 # It is the fewest for which Student's distribution has a variance.
 FEWEST_DOF = 3
+# Tuned: on fewer samples than this the jackknife's noise is worse than the bias that it removes.
+NOISY_JACKKNIFE = 15
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Spread:
         residuals: `[row, sample]`, on the first samples of the group and of those that contain it.
         squares: their squared norms, `[feature, sample]`.
         variance: per feature, from all samples; NaN if nothing tells.
+        credited: the part of that which stands for jumps that were not seen.
         samples: how many the group has.
         seen: how many the variance rests on.
         active: per feature, whether the group has any weight.
@@ -44,6 +47,7 @@ class Spread:
     residuals: Floats
     squares: Floats
     variance: Floats
+    credited: Floats
     samples: int
     seen: int
     active: Bools
@@ -61,15 +65,35 @@ def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Fe
     return origin[:, 0] + total
 
 
+def bias_of(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
+    """What fitting the weights adds to each row's estimate, for `weights[fold, feature, group, model]`.
+
+    The bias of `w · mean` is the covariance of `w` and the mean. The jackknife's estimate of it (Efron 1982,
+    chapter 3) is minus the mean of the out-of-fold residuals about the group's own mean: (D16).
+    """
+    bias = np.zeros(len(features.owner))
+    for k, (group, moments, head) in enumerate(sampled):
+        own = weights[:, :, k][:, :, group]
+        varying = (own - own.mean(axis=0))[:, features.owner]
+        out_of_fold = _combined(varying, head - moments.mean[..., None]).sum(axis=1) / moments.samples
+        bias -= out_of_fold / (1 + (NOISY_JACKKNIFE / moments.samples) ** 2)
+    return bias
+
+
 def spreads(
-    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+    sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None, unseen: Floats
 ) -> list[Spread]:
     """One per group, for `weights[fold, feature, group, model]`. `known` is a covariance to fall back on."""
-    return [_spread(k, sampled, weights[:, :, k], features, known) for k in range(len(sampled))]
+    return [_spread(k, sampled, weights[:, :, k], features, known, unseen) for k in range(len(sampled))]
 
 
 def _spread(
-    k: int, sampled: Sequence[GroupSamples], weights: Floats, features: Features, known: Floats | None
+    k: int,
+    sampled: Sequence[GroupSamples],
+    weights: Floats,
+    features: Features,
+    known: Floats | None,
+    unseen: Floats,
 ) -> Spread:
     """The variance is (D11)."""
     group, count = sampled[k].group, sampled[k].moments.samples
@@ -96,19 +120,9 @@ def _spread(
         total += (FEWEST_DOF - dof) * _quadratic(typical, np.nan_to_num(known[:, group][:, :, group]))
         dof = FEWEST_DOF
     active = own.any(axis=(0, 2))
-    return Spread(
-        residuals, squares, total / dof if dof else np.where(active, np.nan, 0), count, seen, active
-    )
-
-
-def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
-    """The same samples, of some of their models only."""
-    if tuple(group) == sampled.group:
-        return sampled
-    keep = [sampled.group.index(model) for model in group]
-    moments = sampled.moments
-    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
-    return GroupSamples(tuple(group), moments, sampled.head[:, keep])
+    variance = total / dof if dof else np.where(active, np.nan, 0)
+    credited = (typical**2 * unseen[:, group]).sum(axis=1)
+    return Spread(residuals, squares, variance + credited, credited, count, seen, active)
 
 
 def _combined(weights: Floats, centred: Floats) -> Floats:
@@ -134,6 +148,7 @@ class Estimate:
         shares: each group's share of the variance.
         kurtoses: of each group's residuals.
         seen: how many samples each group's variance rests on.
+        assumed: the share of the variance that stands for jumps that were not seen.
     """
 
     value: float | Floats
@@ -143,6 +158,7 @@ class Estimate:
     shares: Floats
     kurtoses: Floats
     seen: Floats
+    assumed: float
 
 
 def after_stopping(estimate: Estimate) -> Estimate:
@@ -194,7 +210,12 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
     stderr = slope * total**0.5 if slope or not total else total**0.25
-    return Estimate(value, stderr, _effective_dof(shares, kurtoses, seen), pointwise, shares, kurtoses, seen)
+    dof = _effective_dof(shares, kurtoses, seen)
+    credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
+    if (assumed := shares @ credited) > 0:
+        # Half an event is distributed as χ² with one degree of freedom.
+        dof = 1 / ((1 - assumed) ** 2 / dof + assumed**2)
+    return Estimate(value, stderr, dof, pointwise, shares, kurtoses, seen, float(assumed))
 
 
 def _offset(quantity: Quantity, means: Floats, features: Features) -> float:
@@ -262,6 +283,11 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
     if quantity.kind in ("above", "below") and min(estimate.value, 1 - estimate.value) < 2 * estimate.stderr:
         found.append(
             f"The error bar of {name} is unreliable: too few samples fell on one side of the threshold."
+        )
+    if estimate.assumed > MATERIAL:
+        found.append(
+            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples, "
+            f"and {estimate.assumed:.0%} of the variance allows for rare differences. Take more samples."
         )
     for group, share, kurtosis, seen in zip(
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True

@@ -36,12 +36,19 @@ class Gruber(Mfmc):
                 "which selects within them."
             )
         costs, taken = spec.costs.take(chain), self.taken_sizes(spec, chain)
-        least = taken + (taken[0] == 0)
-        if (least - taken) @ costs > spec.objective.left:
+        owed = spec.allowed.owed
+        least = taken + np.maximum(np.maximum.accumulate(owed.take(chain)), taken[0] == 0)
+        if (least - taken) @ costs > spec.objective.left or np.delete(owed, chain).any():
             return None
         levels = variances[:, chain, (*chain[1:], -1)]
         money = spec.objective.budget - spec.objective.spent + float(taken @ costs)
-        sizes, _ = level_sizes(np.maximum(levels.sum(axis=0), 0), costs, least, money)
+        summed = np.maximum(levels.sum(axis=0), 0)
+        if owed[1:].any():
+            from scipy.optimize import isotonic_regression  # slow to load
+
+            # A model that is there for its floor may deserve fewer samples than the one before. They pool.
+            summed = costs * isotonic_regression(summed / costs, weights=costs).x
+        sizes, _ = level_sizes(summed, costs, least, money)
         if not spec.relaxed:
             sizes = np.floor(sizes * (1 + ROUND_OFF / 2))
         # The closed form increases for selected chains. An imposed one, or samples taken, can break that.
@@ -56,7 +63,12 @@ class Gruber(Mfmc):
         graph = level_graph(self, unlimited, self.level_variances(spec.covariance))
         spreads = graph.spreads(np.ones(len(spec.covariance)))
         spreads[graph.variances.sum(axis=0) < 0] = np.inf
-        return shortest_chain(spreads)
+        chain = shortest_chain(spreads)
+        if missing := sorted(set(np.flatnonzero(spec.allowed.owed).tolist()) - set(chain)):
+            # Models with a floor join in the order of their correlations, as Theorem 3.4 there has them.
+            explained = graph.variances[:, :, -1].sum(axis=0)
+            chain = (0, *sorted([*chain[1:], *missing], key=lambda model: -explained[model]))
+        return chain
 
     def least_cost(self, spec: Specification) -> float | None:
         return MFMC.least_cost(replace(spec, chain=spec.chain or self._selected(spec)))

@@ -18,7 +18,7 @@ from hpcmf.allocation.methods.mlmc import MLMC
 from hpcmf.allocation.optimize.columns import core_groups, relax_all
 from hpcmf.allocation.optimize.integers import EQUAL, QUICK, QUICK_SEARCH, THOROUGH, Search, prune
 from hpcmf.allocation.optimize.interior import Relaxed
-from hpcmf.allocation.optimize.program import Program, settle
+from hpcmf.allocation.optimize.program import Program, settle, settle_on_floors
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
@@ -81,7 +81,7 @@ class Mlblue(Method):
         if real.bound >= cutoff:
             return None
         if spec.relaxed:
-            (counts, value), bound = _real_counts(program, real), real.bound
+            (counts, value), bound = _real_counts(program, real, spec), real.bound
         else:
             search = Search(program, members, spec.costs, 0 * real.counts, cutoff)
             search.round(real, QUICK if spec.quick else THOROUGH)
@@ -156,7 +156,11 @@ def _couplings(spec: Specification) -> Bools:
     varies = spec.covariance.diagonal(axis1=1, axis2=2) > 0
     together = varies[:, :, None] & varies[:, None, :]
     known = (together & ~np.isnan(spec.covariance)).any(axis=0) | ~together.any(axis=0)
-    usable = spec.allowed.coupled.diagonal() & varies.any(axis=0) & (spec.allowed.room > 0)
+    usable = (
+        spec.allowed.coupled.diagonal()
+        & (varies.any(axis=0) | (spec.allowed.owed > 0))
+        & (spec.allowed.room > 0)
+    )
     return spec.allowed.coupled & known & usable & usable[:, None]
 
 
@@ -176,14 +180,19 @@ def _affordable(spec: Specification, members: Bools) -> Bools:
 
 
 def blue_program(spec: Specification, members: Bools) -> Program | None:
-    """None if these groups cannot give the high-fidelity sample that `nᵀh ≥ 1` in (10) asks for."""
+    """None if these groups cannot meet the floors, or give the high-fidelity sample of `nᵀh ≥ 1` in (10)."""
     costs, room, objective = members @ spec.costs, spec.allowed.room, spec.objective
     capped = np.isfinite(room) & (room > 0) & members.any(axis=0)
     rows, limits = members[:, capped].T.astype(float), room[capped]
-    if not spec.allowed.has_high_fidelity:
-        if not (costs[members[:, 0]] <= objective.left).any():
+    owed = spec.allowed.owed.copy()
+    owed[0] = max(owed[0], not spec.allowed.has_high_fidelity)
+    if owed.any():
+        if (
+            owed @ spec.costs > objective.left
+            or not members[costs <= objective.left][:, owed > 0].any(axis=0).all()
+        ):
             return None
-        rows, limits = np.vstack([rows, -1.0 * members[:, 0]]), np.append(limits, -1)
+        rows, limits = np.vstack([rows, -1.0 * members[:, owed > 0].T]), np.append(limits, -owed[owed > 0])
     return Program(blue_variance(spec, members), costs, rows, limits, objective) if len(members) else None
 
 
@@ -192,10 +201,11 @@ def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float)
     return relax_all(replace(program, limits=widened), core_groups(program, members), accuracy, cutoff)
 
 
-def _real_counts(program: Program, real: Relaxed) -> tuple[Floats, float]:
+def _real_counts(program: Program, real: Relaxed, spec: Specification) -> tuple[Floats, float]:
+    exact = settle_on_floors if spec.allowed.owed.any() else settle
     for support in (prune(program, real.counts, real.gains, 1e-7), np.flatnonzero(real.counts)):
         counts = np.zeros(len(real.counts))
-        counts[support], value = settle(program.restricted(support), real.counts[support])
+        counts[support], value = exact(program.restricted(support), real.counts[support])
         if value <= real.value * (1 + 1e-6):
             break
     return counts, value
