@@ -81,7 +81,9 @@ class CampaignState:
             "estimator": self.estimator and self.estimator.to_dict(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
         }
-        return plain(vars(self) | nested)
+        # These two are plain already, and long.
+        lists = {"plans": list(self.plans), "history": list(self.history)}
+        return plain(vars(self) | nested | dict.fromkeys(lists)) | lists
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:

@@ -73,7 +73,7 @@ def _squared_jump(first: Floats, second: Floats) -> Floats:
 
 def _off_the_line(residuals: Floats, spread: Floats, tolerance: float) -> Floats:
     with np.errstate(all="ignore"):
-        off = np.nan_to_num((residuals - _median(residuals)) / spread)
+        off = np.nan_to_num((residuals - _median(residuals)) / spread, posinf=0, neginf=0)
     differ = np.abs(off) > tolerance
     seen = differ.sum(axis=1)
     size = np.maximum(JUMP**2 * 0.5**seen, (off**2 * differ).sum(axis=1) / np.maximum(seen, 1))

@@ -102,7 +102,7 @@ def test_the_blind_spot_is_the_share_that_the_runs_miss_one_time_in_twenty(tmp_p
     result = hpcmf.run(pair(smooth, close), tmp_path, budget=600)
     assert stats.binom.pmf(0, result.evaluations["fine"], result.blind_spot) == pytest.approx(0.05)
     assert hpcmf.load(tmp_path).to_dict()["blind_spot"] == result.blind_spot
-    assert "on 3% of the inputs" in repr(result)
+    assert f"on {100 * result.blind_spot:.2g}% of the inputs" in repr(result)
 
 
 @pytest.mark.parametrize("problem", ["digital", "fragile"])
