@@ -118,6 +118,7 @@ class Outcome:
         blocks: the moments of the whole blocks that the task covers.
         failure: an evaluation that failed for good, when failures are not dropped.
         error: why the campaign cannot go on.
+        notes: warnings about the models.
     """
 
     batches: list[Batch] = field(default_factory=list)
@@ -125,6 +126,7 @@ class Outcome:
     failure: Failure | None = None
     error: str | None = None
     cancelled: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 class Timings:

@@ -101,7 +101,9 @@ class Analysis:
         quantities, active = self.features.quantities, list(self.estimator.active)
         owners = [self.features.index(quantity.feature) for quantity in quantities]
         scales = np.where(self.features.present[:, active], 1, np.nan)[owners]
-        scales *= np.array([slope_of(*pair) for pair in zip(quantities, values, strict=True)])[:, None]
+        scales *= np.array([slope_of(*pair, self.features) for pair in zip(quantities, values, strict=True)])[
+            :, None
+        ]
         return Ensemble(
             tuple(names[model] for model in active),
             tuple(quantity.name for quantity in quantities),

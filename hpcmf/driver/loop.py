@@ -28,6 +28,7 @@ from hpcmf.tasks import Failure, Outcome, Shared
 STATUS_SECONDS, STATUS_SHARE = 2.0, 0.01
 # So many dropped samples that crashed are named as they come. The status lists more.
 CRASHES_SHOWN = 10
+NOTES_KEPT = 100
 
 
 @dataclass(frozen=True)
@@ -93,13 +94,13 @@ class _Driver:
                     self._check_models()
                 store.record["code"] = self._digests
                 self._loop()
-            status = study.status()
+            status = self._status()
         except Stopped as stop:
-            status = study.status(state="stopped", stopped_by=str(stop))
+            status = self._status(state="stopped", stopped_by=str(stop))
         except HpcmfError as error:
             # Settings that are refused before any work leave the study as it was.
             if not isinstance(error, InputError) or study.timings.evaluations() != evaluations:
-                status = study.status(state="failed", error=str(error))
+                status = self._status(state="failed", error=str(error))
                 error.summary = study.result(status, None).to_dict()
                 store.publish(status)
             raise
@@ -130,6 +131,7 @@ class _Driver:
                     store.add(outcome)
                     study.tell(outcome)
                     self._show_crashes(outcome)
+                    self._keep_notes(outcome.notes)
 
     def _prepare(self) -> None:
         """The state is saved before the work that it asks for, so that a restart finishes the same work."""
@@ -140,9 +142,21 @@ class _Driver:
             self.pool.share(self.study.shared)
             self._shared = self.study.shared
 
+    def _keep_notes(self, notes: list[str]) -> None:
+        """They hold for the stored samples, so they are kept with them."""
+        for text in notes:
+            if text not in (kept := self.store.record.setdefault("notes", [])) and len(kept) < NOTES_KEPT:
+                kept.append(text)
+                self.store.save(self.store.state)
+
+    def _status(self, **why: str) -> dict[str, Any]:
+        status = self.study.status(**why)
+        unsaid = [text for text in self.store.record.get("notes", ()) if text not in status["warnings"]]
+        return status | {"warnings": [*unsaid, *status["warnings"]]}
+
     def _report(self, progress: Progress) -> None:
         if self.store.directory is not None and (began := time.monotonic()) >= self._status_due:
-            self.store.publish(self.study.status())
+            self.store.publish(self._status())
             self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
         if progress.due():
             progress.show(*self.study.outlook())

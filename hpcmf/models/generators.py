@@ -1,6 +1,5 @@
 """Noticing that a model draws from a random generator that outlives its call."""
 
-import logging
 import pickle
 import random
 import sys
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-log = logging.getLogger(__name__)
+from hpcmf.models.notes import note
 
 # Reading the generators' states takes tens of microseconds, so only a model's first batches are watched.
 WATCHED_BATCHES = 32
@@ -45,7 +44,7 @@ class GeneratorWatch:
         for (name, generator), state in zip(self._generators, before, strict=True):
             if _drawn_from(state, _state(generator)):
                 self.batches_left = 0
-                log.warning(
+                note(
                     f"Model {self._model!r} draws from the global random generator `{name}`. If its values "
                     "depend on those numbers, workers may repeat each other's and the error bars are wrong. "
                     "Set stochastic=True, and draw from the generator that the model is then given."

@@ -1,7 +1,6 @@
 """Numbers as Python code returns them: plain, masked, labelled by name, or in one piece for each name."""
 
 import dataclasses
-import logging
 import re
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
@@ -12,8 +11,7 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import nearest_name
-
-log = logging.getLogger(__name__)
+from hpcmf.models.notes import note
 
 _NUMBERS = frozenset({float, int, np.float64})
 Sizes = tuple[tuple[str, int], ...]
@@ -227,7 +225,7 @@ def _accept_order(labels: tuple[str, ...], sizes: Sizes, others: tuple[str, ...]
         if not words[owner] <= own and any(each <= own for each in words.values()):
             raise _lacking(labels, names)
     if len(names) > 1:
-        log.warning(
+        note(
             f"{source} labels its values {list(labels)!r:.200}. They are taken in this order as "
             f"{names!r:.200}. Use those names, and the order will not matter."
         )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 from hpcmf.errors import HpcmfError, ModelError, Stopped
+from hpcmf.models.model import Adapter, Model
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
 from hpcmf.tasks import Failure, Outcome, Precautions, Shared, Task
@@ -137,9 +138,7 @@ class Dispatcher:
         if not self.pool.remote or not any(model.timeout for model in models):
             return
         for worker, held in enumerate(self.scheduler.held):
-            if not held or not all(
-                models[each].timeout and not models[each].isolate for each in held[0].models
-            ):
+            if not held or not all(_may_hang(models[each]) for each in held[0].models):
                 continue
             task = held[0]
             # A set-up has no time limit, and is repeated after each failure.
@@ -156,3 +155,8 @@ class Dispatcher:
                     "drop such samples, give the model isolate=True."
                 )
                 self._end(error, 0)
+
+
+def _may_hang(model: Model) -> bool:
+    """A child, a program or a request can always be interrupted, and a server may be waited for."""
+    return bool(model.timeout) and not model.isolate and not isinstance(model.function, Adapter)

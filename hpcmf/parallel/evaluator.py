@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.errors import HpcmfError
+from hpcmf.errors import HpcmfError, ModelError
+from hpcmf.limits import MAX_VALUE
 from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
+from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.attempts import Attempts, SetUpFailed
 from hpcmf.parallel.collectives import Team, TeamBroken
@@ -60,6 +62,12 @@ class Evaluator:
         self._end_children(shared.fits)
 
     def run(self, task: Task) -> Outcome:
+        with collected_notes() as notes:
+            outcome = self._run(task)
+        outcome.notes = notes
+        return outcome
+
+    def _run(self, task: Task) -> Outcome:
         outcome, doing = Outcome(), "Drawing the inputs"
         team = self.teams.get(self.problem.models[task.models[0]].ranks)
         try:
@@ -152,6 +160,7 @@ class Evaluator:
         if failures and not self.policy.drop:
             outcome.failure, kept, failures = failures[0], min(attempts.failed), ()
         if kept:
+            _refuse_overflow(attempts.values[:kept], task)
             chosen = None if task.points is None else np.asarray(task.points[:kept])
             values, details = attempts.values[:kept], (cold, chosen, failures, attempts.retried)
             outcome.batches.append(
@@ -167,6 +176,16 @@ class Evaluator:
         ):
             values = [batch.values for batch in outcome.batches]
             outcome.blocks = whole_blocks(self.features, task.models, task.start, values)
+
+
+def _refuse_overflow(values: Floats, task: Task) -> None:
+    if max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)) > MAX_VALUE:
+        row, column = np.argwhere(np.abs(values) > MAX_VALUE)[0]
+        raise ModelError(
+            f"It gave {values[row, column]:.3g} on sample {task.stream}:{task.start + row}, and beyond "
+            f"{MAX_VALUE:g} a variance overflows. Use larger units or the logarithm. If that number marks "
+            "a failure, return NaN instead."
+        )
 
 
 def _failed(doing: str, error: BaseException) -> str:

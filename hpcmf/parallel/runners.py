@@ -21,6 +21,7 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError, one_line, users_traceback
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import fill
+from hpcmf.models.notes import collected_notes, note
 from hpcmf.models.problem import Problem
 from hpcmf.mpi import cut_off_launcher
 from hpcmf.parallel.compile_cache import guarded_compile_cache, petsc_on_its_own
@@ -133,7 +134,10 @@ class InChild:
                 # The model's own children may keep the line open after its death.
                 while not self._has_ended():
                     if self._line.poll(CHECK_SECONDS):
-                        return self._line.recv()
+                        answer, notes = self._line.recv()
+                        for text in notes:
+                            note(text)
+                        return answer
             until = time.monotonic() + GRACE_SECONDS
             while not self._has_ended() and time.monotonic() < until:
                 time.sleep(0.001)
@@ -184,13 +188,14 @@ class InChild:
 def _reply(line: Connection, action: Callable[..., Fault | None], *arguments: Any) -> None:
     answer: Exception | None
     try:
-        answer = action(*arguments)
+        with collected_notes() as notes:
+            answer = action(*arguments)
     except HpcmfError as error:
         answer = ModelError(str(error))
     except (Exception, SystemExit) as error:
         answer = Fault.of(error)
     _flush()
-    line.send(answer)
+    line.send((answer, notes))
 
 
 def _flush() -> None:

@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any, Self, TypeVar
 
+from hpcmf.waiting import WORKING
+
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # Evaluations in progress get this long to finish before they are abandoned.
 GRACE_SECONDS = 2.0
@@ -105,18 +107,18 @@ class Watchdog:
 
     def call(self, timeout: float | None, function: Callable[..., Returned], *arguments: Any) -> Returned:
         """The function's result, unless it is interrupted by `TimedOut` or `Cancelled`."""
-        limit = math.inf if timeout is None else time.monotonic() + timeout
+        limit = math.inf if timeout is None else WORKING.now() + timeout
         try:
             self._due, self._limit = None, limit
             returned = function(*arguments)
         finally:
             self._limit = None
-        if time.monotonic() > limit:  # compiled code cannot be interrupted, but it is late all the same
+        if WORKING.now() > limit:  # compiled code cannot be interrupted, but it is late all the same
             raise TimedOut
         return returned
 
     def _interrupt(self, number: int, frame: FrameType | None) -> None:
-        late = self._limit is not None and time.monotonic() > self._limit
+        late = self._limit is not None and WORKING.now() > self._limit
         if late or (self._limit is not None and self._due is Cancelled):
             raise self._due or TimedOut
 
@@ -126,6 +128,6 @@ class Watchdog:
             limit, now = self._limit, time.monotonic()
             if limit is None or (self._due is not None and now < last + REPEAT_SECONDS):
                 continue
-            if due := Cancelled if self.cancelled() else TimedOut if now > limit else None:
+            if due := Cancelled if self.cancelled() else TimedOut if WORKING.now() > limit else None:
                 self._due, last = due, now
                 signal.pthread_kill(threading.main_thread().ident or 0, INTERRUPT)

@@ -174,42 +174,45 @@ def value_of(quantity: Quantity, means: Floats, features: Features) -> float | F
     if s >= features.scalars:
         return means[features.rows(s)]
     if quantity.kind in ("var", "sd"):
-        variance = max(float(means[s] - _offset(quantity, means, features) ** 2), 0.0)
+        variance = max(
+            float(means[s] * features.units[s] ** 2 - _offset(quantity, means, features) ** 2), 0.0
+        )
         return variance if quantity.kind == "var" else variance**0.5
     return float(1 - means[s] if quantity.kind == "below" else means[s])
 
 
-def slope_of(quantity: Quantity, value: float | Floats) -> float:
+def slope_of(quantity: Quantity, value: float | Floats, features: Features) -> float:
     """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
-    return 1.0 if quantity.kind != "sd" else 0.5 / float(value) if value else 0.0
+    squared_unit = float(features.units[features.index(quantity.feature)]) ** 2
+    return squared_unit if quantity.kind != "sd" else 0.5 * squared_unit / float(value) if value else 0.0
 
 
 def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], features: Features) -> Estimate:
     """The standard error is (D12), and for a variance or a standard deviation the delta method below it."""
     s = features.index(quantity.feature)
     value = value_of(quantity, means, features)
-    slope = slope_of(quantity, value)
+    slope, unit = slope_of(quantity, value, features), float(features.units[s])
     terms = np.array([group.variance[s] / group.samples for group in groups])
     squares = [group.squares[s] for group in groups]
     if quantity.kind in ("var", "sd"):
         # The squares are not centred on the true mean, so the error of the estimated mean enters too.
         plain, offset = (
             features.index(Feature("value", quantity.feature.output)),
-            _offset(quantity, means, features),
+            _offset(quantity, means, features) / unit**2,
         )
         joint = [(group.residuals[s] - 2 * offset * group.residuals[plain]) ** 2 for group in groups]
         for k, group in enumerate(groups):
             if (alone := squares[k].sum()) > 0:
                 terms[k] *= joint[k].sum() / alone
             else:
-                terms[k] += 4 * offset**2 * group.variance[plain] / group.samples
+                terms[k] += 4 * (offset * group.variance[plain] ** 0.5) ** 2 / group.samples
         squares = joint
     seen = np.array([group.seen for group in groups], dtype=float)
     kurtoses = np.array([_kurtosis(each) for each in squares])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
-    stderr = slope * total**0.5 if slope or not total else total**0.25
+    stderr = slope * total**0.5 if slope or not total else unit * total**0.25
     dof = _effective_dof(shares, kurtoses, seen)
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
     if (assumed := shares @ credited) > 0:
@@ -275,6 +278,8 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
     name = repr(quantity.name)
     if math.isnan(estimate.stderr):
         return [f"{name} has no error bar: a group has only one sample. Raise the budget."]
+    if estimate.stderr == 0 and 0 < np.abs(estimate.value).max() < 1e-145:
+        return [f"{name} is too small to square, so its error bar is zero. Use smaller units."]
     if estimate.stderr == 0:
         return [
             f"{name} did not vary on any sample, so its error bar is zero. Rare values may have been missed."

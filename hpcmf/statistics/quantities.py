@@ -97,6 +97,7 @@ class Features:
         self.present = np.array([[f.output in given for given in layout.columns] for f in self.all])
         self.derived = [s for s, feature in enumerate(self.all) if feature.kind != "value"]
         self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
+        self.units = np.ones(len(self.all))
         self.reference, self.calibrated = 0, not (self.derived or failures)
         self.stand_ins = np.zeros((len(self.owner), len(layout.columns)))
         self._sources = [self._columns(columns) for columns in layout.columns]
@@ -116,6 +117,7 @@ class Features:
             return
         means, own = raw.mean(axis=-1), group.index(reference) if reference in group else 0
         self.centres[self.derived] = means[:, own, None]
+        self._choose_units(np.ptp(raw[:, own], axis=-1), means[:, own])
         if raw.shape[-1] >= FEWEST_TO_RESCALE:
             centred = raw - means[..., None]
             spread, together = (centred**2).sum(axis=-1), (centred * centred[:, own, None]).sum(axis=-1)
@@ -129,7 +131,7 @@ class Features:
         for s in self.derived:
             centres, slopes = self.centres[s, group, None], self.slopes[s, group, None]
             if self.all[s].kind == "square":
-                features[s] = ((features[s] - centres) * slopes) ** 2
+                features[s] = ((features[s] - centres) * slopes / self.units[s]) ** 2
                 continue
             threshold = self.all[s].threshold
             mapped = centres + (threshold - self.centres[s, self.reference]) / slopes
@@ -177,6 +179,18 @@ class Features:
     def _weighted(self, feature: int, field: Floats) -> Floats:
         matrix = self.layout.inner_products[self.all[feature].output]
         return (matrix @ field.reshape(len(field), -1)).reshape(field.shape)
+
+    def _choose_units(self, ranges: Floats, means: Floats) -> None:
+        """A square's variance is a fourth power, so an extreme output is squared in a unit of its size."""
+        for s, size in zip(self.derived, np.where(ranges > 0, ranges, np.abs(means)), strict=True):
+            if self.all[s].kind == "square" and abs(exponent := math.frexp(size)[1]) > 60:
+                self.units[s] = 2.0**exponent  # dividing by a power of two is exact
+        for name, kind, feature in ((each.name, each.kind, each.feature) for each in self.quantities):
+            if kind == "var" and not 2.0**-230 < (unit := self.units[self.index(feature)]) < 2.0**230:
+                raise InputError(
+                    f"The error of {name!r} is out of floating-point range, as {feature.output!r} varies by "
+                    f'about {unit:.0e}. Ask for "sd({feature.output})", or change the units.'
+                )
 
     def _choose_stand_ins(self, group: Group, values: Sequence[Floats]) -> None:
         """Each model's own mean where it has one, and else that of the first model that has."""

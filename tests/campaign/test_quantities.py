@@ -130,3 +130,31 @@ def test_surrogates_still_help_with_an_event_that_the_first_pilot_missed():
     name = "P(y > 1.8)"
     results = [hpcmf.run(lognormal(), budget=4000, pilot=10, targets=[name], seed=seed) for seed in range(8)]
     assert all(result.evaluations["biased"] > 10 * result.evaluations["fine"] for result in results)
+
+
+def scaled(scale):
+    models = [
+        hpcmf.Model("fine", lambda x: scale * x[:, 0], 1, vectorized=True),
+        hpcmf.Model("coarse", lambda x: scale * np.sin(x[:, 0]), 0.01, vectorized=True),
+    ]
+    return hpcmf.Problem({"a": stats.uniform()}, ["y"], models)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("goal", [{"budget": 200}, {"tolerance": "0.5%"}])
+@pytest.mark.parametrize(
+    "scale, name, power", [(1e90, "sd(y)", 1), (1e-90, "sd(y)", 1), (1e140, "sd(y)", 1), (1e-40, "var(y)", 2)]
+)
+def test_the_unit_of_an_output_does_not_matter(scale, name, power, goal):
+    plain, extreme = (hpcmf.run(scaled(each), quantities=[name], **goal) for each in (1, scale))
+    assert extreme.mean[name] / scale**power == pytest.approx(12 ** (-power / 2), abs=4 * plain.stderr[name])
+    assert extreme.stderr[name] / scale**power == pytest.approx(plain.stderr[name], rel=0.05)
+    assert extreme.warnings == plain.warnings
+
+
+def test_scales_beyond_floating_point_are_named():
+    with pytest.raises(hpcmf.InputError, match=r'Ask for "sd\(y\)"'):
+        hpcmf.run(scaled(1e90), quantities=["var(y)"], budget=50)
+    with pytest.raises(hpcmf.ModelError, match="a variance overflows"):
+        hpcmf.run(scaled(-1e200), budget=50)
+    assert "too small to square" in hpcmf.run(scaled(1e-200), budget=50).warnings[-1]

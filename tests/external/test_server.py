@@ -134,6 +134,16 @@ def test_a_busy_server_costs_no_sample_and_is_asked_ever_more_rarely(url):
     assert times[13] - times[12] >= 0.8
 
 
+def test_a_time_out_counts_the_evaluation_and_not_the_waiting(url):
+    def away_and_then_slow(count, x):
+        time.sleep(1.5 * (count == 34))
+        return 503 if 10 <= count < 14 else 200 * (count != 34)
+
+    with unreliable(away_and_then_slow) as address:
+        (failure,) = campaign(address, timeout=1).to_dict()["failures"]
+    assert failure["address"].endswith(":29") and "timed out" in failure["message"]
+
+
 def test_a_server_that_stays_away_stops_the_campaign_and_drops_nothing(tmp_path, url):
     stopped = pytest.raises(ModelError, match="does not answer, after 0.5 s")
     with unreliable(lambda count, x: 200 if count < 25 else 503) as address, stopped:

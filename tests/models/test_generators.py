@@ -66,10 +66,10 @@ def enclosing():
     return lambda x: own.random()
 
 
-def warnings_of(caplog, *functions, **options):
+def warnings_of(*functions, **options):
     models = [hpcmf.Model(f"m{k}", function, 10**-k, **options) for k, function in enumerate(functions)]
-    hpcmf.run(hpcmf.Problem({"a": stats.uniform()}, ["y"], models), budget=50)
-    return [record.message for record in caplog.records if "global random generator" in record.message]
+    result = hpcmf.run(hpcmf.Problem({"a": stats.uniform()}, ["y"], models), budget=50)
+    return [warning for warning in result.warnings if "global random generator" in warning]
 
 
 @pytest.mark.parametrize(
@@ -79,6 +79,7 @@ def warnings_of(caplog, *functions, **options):
         (lambda x: stats.norm.rvs(size=len(x)), {"vectorized": True}, "numpy.random"),
         (lambda x, rng: rng.normal() + random.gauss(0, 1), {"stochastic": True}, "random"),
         (lambda x: SHARED.normal(), {}, "SHARED"),
+        (lambda x: SHARED.normal(), {"isolate": True}, "SHARED"),
         (lambda x: FROZEN.rvs(), {}, "FROZEN.random_state"),
         (Solver(), {}, "noise"),
         (Solver().__call__, {}, "noise"),
@@ -86,12 +87,12 @@ def warnings_of(caplog, *functions, **options):
         (partial(lambda x, rng: rng.normal(), rng=np.random.default_rng(2)), {}, "rng"),
     ],
 )
-def test_a_model_that_draws_from_a_global_generator_is_named(caplog, function, options, name):
-    (warning,) = warnings_of(caplog, function, **options)
+def test_a_model_that_draws_from_a_global_generator_is_named(function, options, name):
+    (warning,) = warnings_of(function, **options)
     assert "'m0'" in warning and f"`{name}`" in warning
 
 
-def test_models_that_seed_a_global_generator_in_every_call_are_sound(caplog):
+def test_models_that_seed_a_global_generator_in_every_call_are_sound():
     def by_sample(x, rng):
         np.random.seed(rng.integers(2**32))
         return x[0] + np.random.normal()
@@ -100,7 +101,7 @@ def test_models_that_seed_a_global_generator_in_every_call_are_sound(caplog):
         random.seed(0)
         return x[0] * sum(random.random() for _ in range(terms))
 
-    assert not warnings_of(caplog, by_sample, partial(fixed, 3), partial(fixed, 30), stochastic=True)
+    assert not warnings_of(by_sample, partial(fixed, 3), partial(fixed, 30), stochastic=True)
 
 
 def test_workers_warn_of_a_global_generator(tmp_path):
@@ -110,4 +111,5 @@ def test_workers_warn_of_a_global_generator(tmp_path):
         "problem = hpcmf.Problem({}, ['y'], [hpcmf.Model('f', lambda x: np.random.normal(), 1)])"
     )
     done = command("run", "c.toml", "--workers", "2", cwd=tmp_path)
-    assert "'f' draws from the global random generator" in done.stdout + done.stderr
+    for shown in (done, command("status", "runs/c", cwd=tmp_path)):
+        assert (shown.stdout + shown.stderr).count("'f' draws from the global random generator") == 1

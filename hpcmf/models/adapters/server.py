@@ -3,6 +3,8 @@
 The `umbridge` package's client hides the HTTP status, which tells a busy server from a failed model.
 """
 
+import io
+import json
 import logging
 import time
 from collections.abc import Mapping
@@ -18,6 +20,7 @@ from hpcmf.errors import ModelError, Unavailable, unknown_name
 from hpcmf.models.adapters.seeds import draw_seed
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.model import Adapter, Model
+from hpcmf.waiting import WORKING
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,14 @@ class _Away(Exception):
 
     def __init__(self, broken: bool) -> None:
         self.broken = broken
+
+
+class _Body(io.BytesIO):
+    """It is read once the connection stands, which is when the model's own time begins."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        WORKING.start()
+        return super().read(size)
 
 
 @dataclass
@@ -78,8 +89,15 @@ class Server(Adapter):
         return name, self._ask("InputSizes", "inputSizes", {"name": name, "config": dict(self.config)})
 
     def _ask(self, path: str, key: str, body: Mapping[str, Any] | None = None) -> Any:
-        """One entry of the server's answer, once it gives one."""
+        """One entry of the server's answer. Only the request that is answered counts towards a time-out."""
+        try:
+            return self._ask_until_answered(path, key, body)
+        finally:
+            WORKING.start()
+
+    def _ask_until_answered(self, path: str, key: str, body: Mapping[str, Any] | None) -> Any:
         pause, breaks, running = SHORTEST_PAUSE, 0, self._away_since is None
+        WORKING.stop(began := WORKING.now())
         while True:
             try:
                 if not running and body is not None:
@@ -87,6 +105,7 @@ class Server(Adapter):
                     running = True
                 return self._answer(path, key, body)
             except _Away as away:
+                WORKING.stop(began)
                 breaks += away.broken and running and body is not None
                 running = False
             if breaks >= BREAKS_ALLOWED:
@@ -107,7 +126,6 @@ class Server(Adapter):
         return answer
 
     def _sleep(self, pause: float) -> None:
-        """An outage is timed across evaluations, since a time-out may end any one of them."""
         wait = self.wait or (WAIT_SECONDS if self._answered else FIRST_WAIT_SECONDS)
         if self._away_since is None:
             self._away_since = time.monotonic()
@@ -127,7 +145,11 @@ class Server(Adapter):
         try:
             # Connecting takes no time unless the host is down. The model may take as long as it likes.
             response = requests.request(
-                "GET" if body is None else "POST", f"{self.url}/{path}", json=body, timeout=(10, None)
+                "GET" if body is None else "POST",
+                f"{self.url}/{path}",
+                data=body and _Body(json.dumps(body).encode()),
+                headers={"Content-Type": "application/json"},
+                timeout=(10, None),
             )
         except requests.exceptions.ProxyError:
             raise Unavailable(f"{server} was sought through a proxy. Add its host to no_proxy.") from None

@@ -8,8 +8,14 @@ import re
 from collections.abc import Mapping, Sequence
 
 from hpcmf.errors import InputError
-from hpcmf.models.adapters.printed.bare import bare_numbers
-from hpcmf.models.adapters.printed.cells import Found, all_numeric, numbers_of, refuse_scaling_note
+from hpcmf.models.adapters.printed.bare import bare_numbers, without_stray_none
+from hpcmf.models.adapters.printed.cells import (
+    Found,
+    all_numeric,
+    heading_above,
+    numbers_of,
+    refuse_scaling_note,
+)
 from hpcmf.models.adapters.printed.damage import (
     refuse_cut_number,
     refuse_damage_after,
@@ -20,7 +26,7 @@ from hpcmf.models.adapters.printed.labels import Labels
 from hpcmf.models.adapters.printed.patterns import last_match
 from hpcmf.models.adapters.printed.structured import Document, document_of
 from hpcmf.models.adapters.printed.tables import last_columns
-from hpcmf.models.adapters.printed.verdicts import refuse_error_line
+from hpcmf.models.adapters.printed.verdicts import refuse_error_above, refuse_error_line
 
 
 def read_outputs(
@@ -42,8 +48,9 @@ def read_outputs(
     """
     if not text.strip():
         raise InputError("It is empty.")
-    lines, keys = text.split("\n"), keys or {}
+    keys = keys or {}
     wanted = {keys.get(name, name): size for name, size in sizes.items() if name not in patterns}
+    lines = text.split("\n") if patterns else without_stray_none(text.split("\n"), wanted)
     nested = any("." in key or "[" in key for key in wanted) and bool(keys)
     document = document_of(text, suffix.lower(), nested) if wanted else None
     keyed = _from_document(document, lines, wanted) if document else {}
@@ -74,7 +81,10 @@ def read_outputs(
             document.verdicts(wanted) if document and keyed else [_remark(lines, last, [*sizes, *wanted])]
         )
         refuse_error_line(beside, any_trouble=False)
-        refuse_error_line(stderr.strip().split("\n")[-1:] if bare else [], any_trouble=False)
+        if bare:
+            refuse_error_line(stderr.strip().split("\n")[-1:], any_trouble=False)
+            refuse_error_above(heading_above(lines, last.line - len(last.cells) + 1))
+            refuse_error_above(heading_above(lines, last.line))
     factors = (found.factor for found in read.values() for _ in found.cells)
     return [number * factor for number, factor in zip(numbers, factors, strict=True)]
 

@@ -13,6 +13,7 @@ from hpcmf.models.adapters.printed.cells import (
     Found,
     all_numeric,
     cells_of,
+    heading_above,
     numbers_of,
     quoted,
     refuse_scaled_block,
@@ -22,6 +23,7 @@ from hpcmf.models.adapters.printed.tables import Row
 
 # One word that is no time of day, duration or percentage.
 _BEGINS_LIKE_A_NUMBER = re.compile(r"\s*[+-]?\.?\d[\d.]*+(?![:%]|(?:m?s|sec|min)\b)\S+\s*")
+_NONE = re.compile(r"(?:None|null|nil|undefined)\s*")
 
 
 def bare_numbers(lines: Sequence[str], sizes: Mapping[str, int]) -> Found:
@@ -54,9 +56,27 @@ def bare_numbers(lines: Sequence[str], sizes: Mapping[str, int]) -> Found:
     if common and rows[-1].line - rows[0].line >= len(rows):
         raise InputError(f"{quoted(above[-1])} may scale only some of the numbers. {advice}")
     if not common:
-        refuse_scaled_block([*above[-2:], *lines[rows[0].line : rows[-1].line]])
+        refuse_scaled_block([*heading_above(lines, first.line), *lines[rows[0].line : rows[-1].line]])
     cells = [cell for row in rows for cell in row.cells]
     return Found(cells, rows[-1].line, earlier, parse_number(common[1]) if common else 1)
+
+
+def without_stray_none(lines: Sequence[str], sizes: Mapping[str, int]) -> list[str]:
+    """`print(main())` ends a log with `None`. That is passed over, unless it may stand for a value."""
+    if not any(map(_NONE.fullmatch, lines)):
+        return list(lines)
+    filled = [line.strip() for line in lines if line.strip()]
+    count = sum(sizes.values())
+    rows = (cells_of(line, count) for line in filled if not _NONE.fullmatch(line))
+    single = sum(len(cells) == 1 and all_numeric(cells) for cells in rows)
+    names = {name.casefold() for name in sizes}
+    announced = any(
+        (_NONE.fullmatch(line) and above.endswith(("=", ":"))) or above.casefold() in names
+        for above, line in pairwise(filled)
+    )
+    if announced or single not in (0, count) or all(map(_NONE.fullmatch, filled)):
+        return list(lines)
+    return ["" if _NONE.fullmatch(line) else line for line in lines]
 
 
 def _cells(line: str, count: int) -> list[str]:

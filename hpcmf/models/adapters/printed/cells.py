@@ -36,6 +36,13 @@ _FACTOR_IN_WORDS = re.compile(
     rf"|(?<![\w.])(?<!\d )[x×] ?(?:{_EXPONENTIAL}|10{{3,}}(?![\d.]))(?!\S* *=)",
     re.IGNORECASE,
 )
+# A program that echoes a parameter named `scale`, or says what it did to its mesh.
+_NOT_ABOUT_VALUES = re.compile(
+    r"^\s*(?:scale|factor|multiplier) *[=:] *\S+\s*$"
+    r"|\b(?:mesh|grid|geometry|coordinates|matrix|step|dt|tolerance|speed-?up)\b(?!.*\b(?:values|results)\b)",
+    re.IGNORECASE,
+)
+_LONGEST_HEADING = 40  # lines
 _ABOUT_ALL_VALUES = re.compile(r"\W*(?:\w+: *)?(?:all |the )*(?:values|results|numbers)\b", re.IGNORECASE)
 _CONTINUED = re.compile(
     rf" [ed][+-]?\d+\b| *[(\[]? *[x×*·⋅] *{POWER_OF_TEN}| +(?:thousand|[mb]illion)"
@@ -127,11 +134,27 @@ def refuse_scaled_unit(unit: str) -> None:
 
 def refuse_scaled_block(lines_above: Sequence[str]) -> None:
     for line in lines_above:
-        if COMMON_FACTOR.fullmatch(line) or _FACTOR_IN_WORDS.search(line[:400]):
+        in_words = _FACTOR_IN_WORDS.search(line[:400]) and not _NOT_ABOUT_VALUES.search(line[:400])
+        if in_words or COMMON_FACTOR.fullmatch(line):
             raise InputError(
                 f"{quoted(line)} may scale the numbers. Print the plain values, "
                 "or give the model `patterns` to take them as they stand."
             )
+
+
+def heading_above(lines: Sequence[str], index: int) -> list[str]:
+    """The text between line `index` and the row of numbers before it, where a table's factor may stand."""
+    heading: list[str] = []
+    for at in reversed(range(index)):
+        if not (line := lines[at]).strip():
+            continue
+        is_row = (
+            not COMMON_FACTOR.fullmatch(line) and all_numeric(cells_of(line, 2)) and re.search(r"\d", line)
+        )
+        if is_row or len(heading) == _LONGEST_HEADING:
+            break
+        heading.append(line)
+    return heading[::-1]
 
 
 def refuse_scaling_note(lines: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from hpcmf.models.adapters.printed.verdicts import TROUBLE
 
 _PIECE = re.compile(
     rf"(?P<number>{NUMBER}(?!\.?[\d.]|\.?#|\0|[edq][+-]?(?!\w)))"
-    rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|\0+|{NO_VALUE}(?!\w))"
+    rf"|(?P<broken>[+-]?\.?\d[\d.]*(?:#\w*|[edq][+-]?(?!\w))?|\*+(?:\.\**)?|\0+|{NO_VALUE}(?!\w| *=))"
     r"|(?P<word>[^\W\d]+)|\S",
     re.IGNORECASE,
 )
@@ -18,6 +18,11 @@ _PLAIN_ROW = re.compile(rf"[\s,;|]*+(?:(?>{NUMBER})(?:[\s,;|]++|$))++", re.IGNOR
 _TIME_STAMP = re.compile(r"\W*(?:\d{4}-\d\d-\d\d|\d\d?:\d\d:\d\d)")
 # The heading of a step, and CalculiX's "displacements for set TIP and time 1".
 _STEP = re.compile(rf"\W*(?:step|increment|.* for .*time)[ =:]*{NUMBER}\W*", re.IGNORECASE)
+# "lift done" is a remark, and "lift oops" is a value that went wrong.
+_ALL_IS_WELL = re.compile(
+    r"ok(?:ay)?|done|ready|good|final|complete|written|results?|output|history|(?!un|fail|err)\w{2,}ed",
+    re.IGNORECASE,
+)
 # A number cut after so many digits is still right to about 1e-9.
 _ENOUGH_DIGITS = 10
 
@@ -80,7 +85,9 @@ def _mended(
             return completed if end or not (rule or set(words) - set(own)) else None
         if ours.lastgroup == "number" and piece.lastgroup != "number":
             rest = line[end:].strip()
-            stands_in = rest in ("+", "-", ".", "-.") or (is_value and labelled and TROUBLE.fullmatch(rest))
+            in_its_place = ours is pieces[-1] and rest.isalpha() and not _ALL_IS_WELL.fullmatch(rest)
+            word = is_value and labelled and (in_its_place or TROUBLE.fullmatch(rest))
+            stands_in = word or rest in ("+", "-", ".", "-.")
             return completed if announced or stands_in else None
         if ours.lastgroup != "number" and piece[0] != ours[0]:
             cut = ours[0].startswith(line[piece.start() :]) and (expected or last) and end

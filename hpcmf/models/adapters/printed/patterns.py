@@ -13,6 +13,9 @@ _DIGITS_BEFORE = re.compile(r"(?:\d|(?<!\.)\.|[\d.][edq][+-]?)$", re.IGNORECASE)
 _DIGITS_AFTER = re.compile(r"\.?[\d#*\0]|\.?[edq][+-]?(?:\d|$)|[+-]\d{3}(?![\d.])", re.IGNORECASE)
 # 3/2, 10^3, 1:30, 0x1.8p0, old Fortran's 1.5E 03, and SPICE's 1.5k
 _GOES_ON = re.compile(r"/\d|\^[-\d]|:\d\d|(?<=0)x[\da-f]|[ED] \d\d\b|(?:[kunpµμ]|[mM][eE][gG])\b")
+# Ledgers print 1.5-, and some formats put blanks after the sign. A dash after a word only separates.
+_TRAILING_MINUS = re.compile(r"[-\u2212](?![\w.>-])")
+_DETACHED_MINUS = re.compile(r"(?:[=:(,;|] *|  )[-\u2212] +\Z")
 _RUN = re.compile(r"[+\-\u2212]?[\d.,'’_]*\d\.?(?:[edq][+-]?\d+)?", re.IGNORECASE)
 _FIXED_COLUMNS = re.compile(r"\(\.\{\d+\}\)")
 
@@ -63,11 +66,14 @@ def _crosses_a_line(match: re.Match[str]) -> bool:
 def _refuse_part_of_a_number(pattern: re.Pattern[str], text: str, start: int, end: int) -> None:
     value, source = text[start:end], pattern.pattern
     before, after = text[max(0, start - 40) : start], text[end : end + 40].partition("\n")[0]
+    spelt = "-" in re.sub(r"\[[^]]*\]|-\?|\(\?-", "", source)  # the pattern expects a dash there
     if value.startswith(("+", "-")):
         inside = re.search(r"[\d.][edq]$", before, re.IGNORECASE) is not None
     else:
         lost_sign = before.endswith(("-", "\u2212")) and "-(" not in source
-        inside = lost_sign or _DIGITS_BEFORE.search(before) is not None
+        lost_sign = lost_sign or (_DETACHED_MINUS.search(before) and not spelt)
+        lost_sign = lost_sign or (_TRAILING_MINUS.match(after) and not spelt)
+        inside = bool(lost_sign) or _DIGITS_BEFORE.search(before) is not None
     inside = inside or _DIGITS_AFTER.match(after) is not None
     around = before + value + after
     first, stop = len(before), len(before) + len(value)
@@ -79,7 +85,7 @@ def _refuse_part_of_a_number(pattern: re.Pattern[str], text: str, start: int, en
     elif "," not in source:
         inside = inside or any(re.search(r"\d[,'’_]\d", run) for run in larger)
     if value and inside:
-        shown = re.split(r"\s", before)[-1] + value + re.split(r"\s", after)[0]
+        shown = re.split(r"(?<![-\u2212])\s", before)[-1] + value + re.split(r"\s", after)[0]
         raise InputError(
             f"The pattern {source!r} takes {value[:80]!r}, which is only part of {shown[:120]!r}. "
             "Write its group as (\\S+)."

@@ -14,6 +14,7 @@ from hpcmf.models.adapters.printed.cells import (
     Found,
     all_numeric,
     cells_of,
+    heading_above,
     quoted,
     refuse_scaled_block,
     refuse_scaled_unit,
@@ -24,6 +25,7 @@ _SEPARATORS = ";|\t, "
 _NO_HEADER = re.compile(r"=|[\s,;:][+-]?\d[\d.,]*(?:[eEdD][+-]?\d+)?$")
 _SUMMARY = re.compile(r"total|sum|mean|av(?:era)?ge?|m(?:in|ax)(?:imum)?|std|sd", re.IGNORECASE)
 _BANNER = re.compile(r"([#*]+) (?!nan |inf)[a-z ]+ \1", re.IGNORECASE)  # *** END ***
+_IS_REMARK = re.compile(r"[\d.]+ ?m?s$|\d+ x \d+$|\d+%\||[a-z]+ = \S+$")  # a time, a size, a bar, a label
 _LINES_BEFORE_ROWS = 3  # for rules and units
 # After a message, rows go on if their first column advances by no more than so many of its longest steps.
 _LONGEST_JUMP = 10
@@ -68,7 +70,8 @@ def last_columns(lines: Sequence[str], sizes: Mapping[str, int]) -> dict[str, Fo
             for heading, at in pairwise(recent)
             if lines[heading].strip() == line
         ]
-        above = [lines[index] for index in filled[max(0, place - 2) : place]]
+        first = next(index for index in filled if lines[index].strip() == line)
+        above = [*heading_above(lines, first), *heading_above(lines, filled[place])]
         for name in header.columns.keys() - found.keys():
             _refuse_unclear(name, header, line, lines[filled[place] + 1 : rows[0].line], above)
             found[name] = _column(rows, older, header, header.columns[name], sizes[name])
@@ -110,7 +113,7 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
         if not fitted and count >= _LINES_BEFORE_ROWS:
             break
         line = lines[index].strip()
-        if rows and _BANNER.fullmatch(line):
+        if rows and (_BANNER.fullmatch(line) or _IS_REMARK.match(line)):
             interruption.append(line)
             continue
         cells = _split(line.strip("|"), header.separator)
@@ -118,7 +121,7 @@ def _rows(lines: Sequence[str], indices: Sequence[int], header: Header) -> list[
             cells = cells_of(line, width)
         fits, numeric = len(cells) == width, [NUMERIC.fullmatch(cell) is not None for cell in cells]
         delimited = header.separator != " " and header.separator in line
-        wordless = bool(rows) and any(numeric) and not re.search(r"[^\W\d]{2}|=", line)
+        wordless = bool(rows) and any(numeric) and not re.search(r"[^\W\d]{2}|=|^[^\W\d] \S+$", line)
         if (
             all(numeric)
             or wordless

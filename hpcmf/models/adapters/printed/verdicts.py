@@ -1,7 +1,7 @@
 """Words by which a program says that its run failed, although it exits with status 0."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from hpcmf.errors import InputError
 from hpcmf.models.adapters.printed.cells import NUMBER, quoted
@@ -27,7 +27,13 @@ TROUBLE = re.compile(
     r"|stop(?= [1-9])|diverg(?:es|ing)|bl(?:ew|own?)[ -]?up|crash(?:ed)?|timed out|nans?(?= detected| in )"
     r"|no such file|not found|denied|no space left|illegal|infeasible|too (?:small|large|many)|giving up"
     r"|max\w*\.? (?:\w+ ){0,2}iter\w* (?:\w+ )?(?:reached|exceeded)|ierr(?= *= *-?[1-9])"
-    r"|fehler|erreur|errore)\b|^\W*terminated\W*$|^E:",
+    r"|fehler|erreur|errore)\b|^\W*terminated\W*$|^E:|^(?-i:E +[a-z]{2}|[EF]\d{4} \d\d:)",
+    re.IGNORECASE,
+)
+_HARMLESS = re.compile(r"\W*(?:warn|note|info)", re.IGNORECASE)
+_RECOVERED = re.compile(
+    r"\b(?:retry|retrie|trying|restart|recover|resum|continu|ignor|skip|halving|reducing|switching|using"
+    r"|fall\w* ?back|converged|succe|done|finished|complete|result|final)",
     re.IGNORECASE,
 )
 # "0 errors" and "L2 ERROR"
@@ -48,13 +54,25 @@ _MEASURED = re.compile(
 def refuse_error_line(lines: Iterable[str], any_trouble: bool) -> None:
     """`any_trouble` widens the search, for numbers that nothing else vouches for."""
     for line in lines:
-        harmless = not any_trouble or re.match(r"\W*(?:warn|note|info)", line, re.IGNORECASE)
+        harmless = not any_trouble or _HARMLESS.match(line)
         for word in (_FAILURE if harmless else TROUBLE).finditer(line):
             if not _is_innocent(word):
                 raise InputError(
                     f"The last value is followed by {quoted(line)}. If that is no failure, "
                     "give the model a `success_pattern` that marks a good run."
                 )
+
+
+def refuse_error_above(lines: Sequence[str]) -> None:
+    """A program that prints an error and then a bare number may be printing a default, or its status."""
+    for line in reversed(lines):
+        if _RECOVERED.search(line) and not re.search(r"\b(?:not?|fail\w*)\b.*converge\w*\W*$", line, re.I):
+            return
+        if not _HARMLESS.match(line) and not all(map(_is_innocent, _FAILURE.finditer(line))):
+            raise InputError(
+                f"The last value follows {quoted(line)}, and nothing says that the run recovered. If that is "
+                "no failure, give the model a `success_pattern` that marks a good run."
+            )
 
 
 def _is_innocent(word: re.Match[str]) -> bool:
