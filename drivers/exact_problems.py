@@ -302,10 +302,44 @@ def many_inputs():
     return Exact(problem, means[:1], (np.outer(means, means) * np.expm1(kept @ kept.T))[None])
 
 
+def beam(cost=0.01):
+    """A cantilever's deflection under a random load. The coarse mesh is 5% too stiff and misses a ripple."""
+    scatter = np.sqrt(np.log1p((15 / 210) ** 2))
+    laws = [
+        stats.lognorm(scatter, scale=210e3 * np.exp(-(scatter**2) / 2)),
+        stats.norm(0.1, 0.02),
+        stats.uniform(),
+    ]
+
+    def model(factor, ripple):
+        return lambda x: factor * 1.1928e7 * x[:, 1] / x[:, 0] * (1 + ripple * np.sin(9 * x[:, 2]))
+
+    return _integrated(laws, [model(1, 0.02), model(0.95, 0)], [1, cost])
+
+
+def unrelated():
+    """The surrogate knows nothing of the output."""
+    return _integrated([stats.norm()] * 2, [lambda z: np.exp(z[:, 0] / 3), lambda z: z[:, 1]], [1, 0.01])
+
+
+def half_blind():
+    """Two ways to fail, about equally likely at 1%. The surrogate has no sign of the second."""
+    functions = [
+        lambda z: z[:, 0] + 0.05 * z[:, 2] + 8.0 * (z[:, 1] > 2.576),
+        lambda z: z[:, 0],
+    ]
+    return _integrated([stats.norm()] * 3, functions, [1, 0.01], 8 * stats.norm.sf(2.576))
+
+
 def _by_name(*problems):
     return {problem.__name__.replace("_", "-"): cache(problem) for problem in problems}
 
 
 TUNING = _by_name(smooth, skewed, collinear, multi_output, ishigami, borehole, switch, european, digital)
 HELD_OUT = _by_name(circuit, many_inputs, fitted, resonance, pareto, asian, contact, shock, barrier)
-PROBLEMS = TUNING | HELD_OUT | _by_name(fragile) | {"switch-inexact": cache(partial(switch, 0.02))}
+PROBLEMS = (
+    TUNING
+    | HELD_OUT
+    | _by_name(fragile, beam, unrelated, half_blind)
+    | {"switch-inexact": cache(partial(switch, 0.02))}
+)

@@ -25,6 +25,7 @@ class Failure:
     traceback: str
     dropped: bool
     crashed: bool = False  # it killed its process
+    pick: int | None = None  # the index of the sample that was picked
 
     @property
     def address(self) -> str:
@@ -94,7 +95,10 @@ class Policy(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them."""
+    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them.
+
+    In a stream of picks, `points` has one column: the index of each sample that was picked.
+    """
 
     stream: int
     models: Group

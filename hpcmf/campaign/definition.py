@@ -9,7 +9,7 @@ from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
 from hpcmf.models.problem import Problem
-from hpcmf.statistics.quantities import Quantity, quantities_of
+from hpcmf.statistics.quantities import Quantity, Tail, quantities_of, tails_of
 from hpcmf.statistics.rates import sort_levels
 
 
@@ -18,7 +18,8 @@ class Campaign:
     """Models are indices into the problem's.
 
     Attributes:
-        targets: the quantities that the allocation serves.
+        quantities: those that come from moments. `tails` are the others, and all probabilities.
+        targets: the names of those that the samples are to serve.
         usable: the models that may be evaluated.
         extrapolated: those of them that stay out of the pilot.
     """
@@ -33,13 +34,24 @@ class Campaign:
     floors: dict[int, int]
     uncoupled: list[set[int]]
     extrapolated: tuple[int, ...]
+    tails: list[Tail]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.problem.outputs, *self.settings.quantity_names()]))
+
+    @property
+    def tail_targets(self) -> list[Tail]:
+        return [tail for tail in self.tails if tail.name in self.targets]
 
 
 def define(problem: Problem, settings: Settings) -> Campaign:
     quantities = quantities_of(problem.layout, settings.quantity_names())
-    if len(quantities) > MAX_OUTPUTS:
-        raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
-    targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
+    tails = tails_of(problem.layout, settings.quantity_names())
+    names = list(dict.fromkeys(each.name for each in (*quantities, *tails)))
+    if len(names) > MAX_OUTPUTS:
+        raise InputError(f"There are {len(names)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
+    targets = list(dict.fromkeys(settings.targets)) or names
     if settings.tolerance and settings.tolerance.outputs:
         targets = settings.tolerance.outputs
     budget = None if settings.budget is None else settings.budget.amount_for(problem)
@@ -58,7 +70,7 @@ def define(problem: Problem, settings: Settings) -> Campaign:
     extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
     floors = {problem.index(name): floor for name, floor in settings.min_samples.items()}
     campaign = Campaign(
-        problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated
+        problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated, tails
     )
     _check_floors(campaign)
     if extrapolated or settings.mse is not None:
@@ -110,7 +122,7 @@ def _check_hierarchy(campaign: Campaign) -> None:
         ),
         "no `max_samples` but 0": settings.mse is not None and any(campaign.caps.values()),
         "models that can all be coupled": bool(campaign.uncoupled),
-        "no other `quantities` than the means": len(campaign.quantities) > len(problem.outputs),
+        "no other `quantities` than the means": len(campaign.names) > len(problem.outputs),
         "a pilot of every level": settings.mse is not None
         and bool(campaign.extrapolated or settings.pilot.statistics),
         "to name the finest models and leave three others": bool(campaign.extrapolated)

@@ -168,8 +168,9 @@ class Pilot:
         if sampled.head.shape[-1] < size or 2 * size > HEAD:
             return False
         cost = 2 * size * float(self.accounts.costs()[list(sampled.group)].sum())
+        streamed = set(campaign.targets) & set(self.state.tails.streamed)
         for quantity in campaign.quantities:
-            if quantity.name in campaign.targets and quantity.feature.kind == "above":
+            if quantity.name in streamed and quantity.feature.kind == "above":
                 limit = campaign.settings.tolerance and campaign.settings.tolerance.on(quantity.name)
                 enough = limit and not limit.unit and size * limit.size >= 1
                 events = sampled.head[features.index(quantity.feature), 0].sum()

@@ -36,7 +36,7 @@ def recount(
     record, state = stored.record, CampaignState.from_json(stored.state)
     estimator, layout = estimator_of(state), Layout.from_dict(record["layout"])
     features = Features(layout, quantities_of(layout, names))
-    if [quantity.name for quantity in features.quantities] != state.quantities:
+    if features.quantities != quantities_of(layout, state.quantities):
         # Neither known covariances nor the pilot's weights say anything of other quantities.
         estimator = replace(estimator, unbiased=False, prior=None)
     ledger = Ledger(features, archive)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from hpcmf.statistics.agreement import blind_spot
 from hpcmf.statistics.error_bars import student_factor
+from hpcmf.statistics.tails.estimates import interval_of
 from hpcmf.store.records import plain
 
 if TYPE_CHECKING:
-    from hpcmf.campaign.quantiles import Point
+    from hpcmf.campaign.quantiles import Point, Questions
     from hpcmf.store.memory import KeptSamples
 
 # Kept with a campaign for reports and later runs, and too bulky for its JSON.
-_INTERNAL = ("statistics", "pointwise", "doubts")
+_INTERNAL = ("statistics", "pointwise", "ends", "doubts")
 _ALWAYS = ("method", "mean", "stderr", "cost", "groups", "evaluations", "blind_spot")
 
 
@@ -53,25 +55,30 @@ class Result:
         self.warnings: list[str] = status.get("warnings", [])
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Student intervals, `(low, high)`. A field's holds for each entry by itself."""
+        """`(low, high)`. A field's holds for each entry by itself. A tail's need not be symmetric."""
         intervals = {}
         for name, mean in self.mean.items():
             stderr = _number(self._status["pointwise"].get(name, self.stderr[name]))
             reach = float(student_factor(level, self._status["dof"][name])) * stderr
             intervals[name] = (mean - reach, mean + reach)
+        for name, ends in self._status.get("ends", {}).items():
+            intervals[name] = interval_of(_number(ends), level, self._status["dof"][name])
         return intervals
 
     def cdf(self, output: str, value: float, level: float = 0.95) -> "Point":
         """The probability that an output is at most `value`, as `(value, stderr, interval)`."""
-        from hpcmf.campaign.quantiles import cdf
-
-        return cdf(self._samples, self._status, output, value, level)
+        return self._questions.cdf(output, value, level)
 
     def quantile(self, output: str, probability: float, level: float = 0.95) -> "Point":
         """The value that an output stays below with this probability, as `(value, stderr, interval)`."""
-        from hpcmf.campaign.quantiles import quantile
+        return self._questions.quantile(output, probability, level)
 
-        return quantile(self._samples, self._status, output, probability, level)
+    @cached_property
+    def _questions(self) -> "Questions":
+        from hpcmf.campaign.quantiles import Questions
+
+        assert self._samples is not None
+        return Questions(self._samples)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

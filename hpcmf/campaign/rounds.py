@@ -48,9 +48,12 @@ OVERSHOOT, LARGEST_STEP = 1.02, 0.5
 
 
 class Planner:
-    """`allocation` is the latest plan for the whole campaign."""
+    """`allocation` is the latest plan for the whole campaign. With no `targets`, the means get what is left."""
 
-    def __init__(self, accounts: Accounts, estimator: Estimator, findings: Findings) -> None:
+    def __init__(
+        self, accounts: Accounts, estimator: Estimator, findings: Findings, targets: Sequence[str]
+    ) -> None:
+        self.idle, self.targets = not targets, targets or accounts.campaign.problem.outputs
         self.accounts, self.estimator, self.findings = accounts, estimator, findings
         self.campaign, self.settings = accounts.campaign, accounts.campaign.settings
         self.allocation: Allocation | None = None
@@ -81,6 +84,8 @@ class Planner:
 
     def next_round(self, stage: int) -> Round | None:
         """None when the goal is met."""
+        if self.idle and self.campaign.budget is None:
+            return None
         if self.findings.revisit:
             return self._towards_mse(stage)
         if self.campaign.budget is None:
@@ -101,13 +106,14 @@ class Planner:
 
     def shortfall(self) -> dict[str, float]:
         """The standard error over the tolerance, for each target that misses it."""
+        return {name: ratio for name, ratio in self.over_tolerance().items() if ratio > 1}
+
+    def over_tolerance(self) -> dict[str, float]:
+        if self.idle:
+            return {}
         ensemble, estimates = self._ensemble(), self.analysis.estimates()
         limits = zip(ensemble.outputs, self._limits(ensemble).tolist(), strict=True)
-        return {
-            name: estimates[name].stderr / limit
-            for name, limit in limits
-            if estimates[name].stderr > limit > 0
-        }
+        return {name: estimates[name].stderr / limit for name, limit in limits if limit > 0}
 
     def _towards_mse(self, stage: int) -> Round | None:
         """A finer level comes in once it is plainly needed, or when all samples leave the bias in doubt."""
@@ -237,7 +243,7 @@ class Planner:
             budget=budget,
             objective=settings.objective,
             output_weights={
-                name: weight for name, weight in settings.output_weights.items() if name in campaign.targets
+                name: weight for name, weight in settings.output_weights.items() if name in self.targets
             },
             max_group_size=largest,
             groups=settings.groups and [group for group in settings.groups if set(group) <= set(names)],
@@ -266,10 +272,10 @@ class Planner:
         elif analysis.has_samples:
             values = analysis.rough_values()
         whole = analysis.ensemble(self.campaign.problem.model_names, values)
-        rows = [whole.outputs.index(name) for name in self.campaign.targets]
+        rows = [whole.outputs.index(name) for name in self.targets]
         assert whole.means is not None
         parts = whole.costs, whole.covariance[rows], whole.means[rows]
-        return Ensemble(whole.models, tuple(self.campaign.targets), *parts)
+        return Ensemble(whole.models, tuple(self.targets), *parts)
 
     def _limits(self, ensemble: Ensemble) -> Floats:
         if self.settings.tolerance is not None:

@@ -1,13 +1,17 @@
 """All that a campaign has decided. With the samples, it is enough to go on from."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from hpcmf.arrays import Group
 from hpcmf.campaign.analysis import Estimator
+from hpcmf.models.addresses import stream_of
+from hpcmf.statistics.tails.picks import Wave
 from hpcmf.store.records import plain
 
 
@@ -43,6 +47,63 @@ class Round(NamedTuple):
     last: bool
 
 
+class TailStep(StrEnum):
+    """What is decided next, once all that is wanted has been sampled."""
+
+    SHARED = "shared"
+    CHAIN = "chain"
+    POOL = "pool"
+    WAVE = "wave"
+    PICKS = "picks"
+    DONE = "done"
+
+
+@dataclass
+class TailState:
+    """A new goal keeps `chain`, `waves` and `aimed`, and starts the rest afresh.
+
+    Attributes:
+        chain: from the reference to the screen.
+        aimed: the quantities that runs have been picked for.
+        streamed: the probabilities that are left to the rounds, as means of indicators.
+        wanted: totals per stream, of the samples that are not picks.
+        stage: how many waves this goal has had.
+        limit: what the campaign may have cost at their end, or towards a tolerance at the end of this one.
+        spent: what it had cost when that was set.
+    """
+
+    chain: Group = ()
+    waves: list[Wave] = field(default_factory=list)
+    aimed: list[str] = field(default_factory=list)
+    step: TailStep = TailStep.SHARED
+    streamed: list[str] = field(default_factory=list)
+    wanted: dict[int, int] = field(default_factory=dict)
+    stage: int = 0
+    limit: float | None = None
+    spent: float = 0.0
+
+    def for_new_goal(self) -> "TailState":
+        """Samples that are wanted stay so only as far as picks have been made from them."""
+        pool = {stream_of(self.chain[-1:]): self.waves[-1].pool} if self.waves else {}
+        return TailState(self.chain, self.waves, self.aimed, wanted=pool)
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {
+            "waves": [wave.to_json() for wave in self.waves],
+            "wanted": list(self.wanted.items()),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        waves = [Wave.from_json(wave) for wave in stored["waves"]]
+        read = {
+            "chain": tuple(stored["chain"]),
+            "step": TailStep(stored["step"]),
+            "wanted": dict(stored["wanted"]),
+        }
+        return cls(**deepcopy(dict(stored)) | read | {"waves": waves})
+
+
 @dataclass
 class CampaignState:
     """Models are indices into the problem's.
@@ -66,6 +127,7 @@ class CampaignState:
     pilot_size: int | None = None
     findings: Findings = Findings()
     estimator: Estimator | None = None
+    tails: TailState = field(default_factory=TailState)
     round: Round | None = None
     plans: list[dict[str, Any]] = field(default_factory=list)
     history: list[dict[str, Any]] = field(default_factory=list)
@@ -79,6 +141,7 @@ class CampaignState:
         nested = {
             "findings": self.findings._asdict(),
             "estimator": self.estimator and self.estimator.to_dict(),
+            "tails": self.tails.to_json(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
         }
         # These two are plain already, and long.
@@ -93,7 +156,10 @@ class CampaignState:
             "anchor": tuple,
             "findings": lambda f: Findings(**f | {"known_values": np.array(f["known_values"], float)}),
             "estimator": Estimator.from_dict,
+            "tails": TailState.from_json,
             "round": lambda each: Round(**each | {"targets": dict(each["targets"])}),
         }
         given = {key: value for key, value in stored.items() if value is not None}
+        if "tails" not in given and given.get("round"):  # format 1 left all probabilities to the rounds
+            given["tails"] = TailState(step=TailStep.DONE, streamed=given["quantities"]).to_json()
         return cls(**{key: readers.get(key, lambda same: same)(value) for key, value in given.items()})

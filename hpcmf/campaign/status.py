@@ -1,7 +1,7 @@
 """A campaign's estimates, spending and forecast as JSON: what `status` shows and `results.h5` keeps."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ def estimates_of(
     analysis: Analysis | None, names: Sequence[str], cost: float
 ) -> tuple[dict[str, Any], list[str]]:
     """The keys that come from the samples, and warnings about them."""
-    summary: dict[str, Any] = {key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise")} | {
-        "groups": []
-    }
+    summary: dict[str, Any] = {
+        key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise", "ends")
+    } | {"groups": []}
     if analysis is None or not analysis.sampled:
         return summary, []
     active = analysis.estimator.active
@@ -55,6 +55,14 @@ def estimates_of(
     if ensemble is not None:
         summary["statistics"] = statistics_of(ensemble)
     return summary, warnings
+
+
+def costliest_of(
+    targets: Sequence[str], over_tolerance: Mapping[str, float], savings: Mapping[str, float]
+) -> str | None:
+    """Of several targets, the one nearest to its tolerance, or that the cheap models help least."""
+    hardness = over_tolerance or {name: -savings[name] for name in targets if name in savings}
+    return max(hardness, key=hardness.__getitem__) if len(targets) > 1 and hardness else None
 
 
 def statistics_of(ensemble: Ensemble) -> dict[str, Any]:

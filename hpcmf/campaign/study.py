@@ -1,4 +1,4 @@
-"""The Monte Carlo campaign as a study: training, pilot and rounds, in that order."""
+"""The Monte Carlo campaign as a study: training, pilot, tails and rounds, in that order."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,10 +10,21 @@ from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
-from hpcmf.campaign.state import CampaignState, Phase, Round
-from hpcmf.campaign.status import estimates_of, forecast, progress_of, spending_of, statistics_of
+from hpcmf.campaign.state import CampaignState, Phase, Round, TailStep
+from hpcmf.campaign.status import (
+    costliest_of,
+    estimates_of,
+    forecast,
+    progress_of,
+    spending_of,
+    statistics_of,
+)
+from hpcmf.campaign.tail_samples import TailSamples, outputs_for
+from hpcmf.campaign.tail_sampling import TailSampling
+from hpcmf.campaign.tail_status import TailEstimates, add_tails, tolerance_of
 from hpcmf.campaign.training import Training
 from hpcmf.errors import InputError
+from hpcmf.store.archive import Archive
 from hpcmf.store.records import plain
 from hpcmf.study import Outlook, Saved
 from hpcmf.tasks import Outcome, Shared, Task
@@ -41,6 +52,8 @@ class CampaignStudy:
         self.accounts = Accounts(campaign, self.state, saved.samples)
         self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
+        self._for_tails = self._tail_samples(saved.samples)
+        self._tail_estimates: tuple[object, TailEstimates] | None = None
         self._steps: Iterator[list[Task]] = self._train()
         self._planner: Planner | None = None
         self._forecast: dict[str, Any] | None = None
@@ -56,7 +69,7 @@ class CampaignStudy:
     def ask(self, pending: int) -> list[Task]:
         while not pending and not self.done:
             if (tasks := next(self._steps, None)) is None:
-                self._steps = self._pilot() if self.state.phase is Phase.PILOT else self._round()
+                self._steps = self._next_phase()
             elif tasks:
                 self._asked = [
                     count + sum(task.samples for task in tasks if model in task.models)
@@ -68,6 +81,7 @@ class CampaignStudy:
     def tell(self, outcome: Outcome) -> None:
         self.accounts.add(outcome)
         self._training.add(outcome.batches)
+        self._for_tails.add(outcome.batches)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
         return self.accounts.affordable(models, running)
@@ -76,7 +90,7 @@ class CampaignStudy:
         state, campaign = self.state, self.campaign
         goal = campaign.settings.goal() | {"costs": [model.cost for model in campaign.problem.models]}
         earlier, state.goal = state.goal or goal, goal
-        state.quantities = [quantity.name for quantity in campaign.quantities]
+        state.quantities = campaign.names
         if earlier["unbiased"] != goal["unbiased"]:
             raise InputError(
                 "The campaign was begun with `unbiased` set otherwise. Choose another directory."
@@ -85,10 +99,20 @@ class CampaignStudy:
             self._notes.append("The declared costs have changed. All samples are priced at the new ones.")
         if earlier != goal:
             state.phase, state.round, state.pilot_size = Phase.TRAINING, None, None
+            state.tails = state.tails.for_new_goal()
         elif finished:
             state.phase = Phase.DONE
         elif state.phase is Phase.DONE:  # the last round makes up for any samples that were lost since
             state.phase = Phase.ROUNDS
+
+    def _tail_samples(self, stored: Archive) -> TailSamples:
+        outputs = outputs_for(self.campaign.tails, self.state.tails) if not self._finished_before else []
+        return TailSamples(self.campaign.problem.layout, outputs, stored, self.campaign.settings.unbiased)
+
+    def _next_phase(self) -> Steps[None]:
+        if self.state.phase is Phase.PILOT:
+            return self._pilot()
+        return self._round() if self._planner else self._tails()
 
     def _train(self) -> Steps[None]:
         yield from self._training.steps()
@@ -104,11 +128,23 @@ class CampaignStudy:
             estimator = replace(estimator, method=state.estimator.method, chain=state.estimator.chain)
         state.estimator, state.phase = estimator, Phase.ROUNDS
 
+    def _tails(self) -> Steps[None]:
+        """Every job comes through here, and makes up for any picks that were lost."""
+        state, campaign = self.state, self.campaign
+        assert state.estimator is not None
+        sampling = TailSampling(self.accounts, state.tails, self._for_tails)
+        if campaign.tails and not self.plan_only:
+            if state.tails.step is TailStep.SHARED:
+                yield from self._even_out()
+            yield from sampling.steps()
+        picked = {tail.name for tail in sampling.targets if not (self.plan_only and tail.one_sided)}
+        targets = [name for name in campaign.targets if name not in picked]
+        self._planner = Planner(self.accounts, state.estimator, state.findings, targets)
+
     def _round(self) -> Steps[None]:
         """Sample the round in progress, and plan the next."""
-        state, current = self.state, self.state.round
-        assert state.estimator is not None
-        planner = self._planner = self._planner or Planner(self.accounts, state.estimator, state.findings)
+        state, current, planner = self.state, self.state.round, self._planner
+        assert state.estimator is not None and planner is not None
         if current is None or self.plan_only:
             yield from self._even_out()
         if self.plan_only:
@@ -151,6 +187,14 @@ class CampaignStudy:
     def _plan_all(self, planner: Planner) -> None:
         if not planner.analysis.has_covariance:
             raise InputError("Plain Monte Carlo with a budget has no pilot, so there is nothing to plan.")
+        if planner.idle and self.campaign.budget is None:
+            raise InputError(
+                "Runs for a tail are planned as they go. Leave out --plan-only, or give a budget."
+            )
+        if self.campaign.tail_targets:
+            self._notes.append(
+                "Runs for tails are planned as they go, so this plan is not that of their picks."
+            )
         self._forecast = forecast(planner.whole_plan(), self.accounts, self.workers)
         if self.state.round is None:  # a round in progress keeps the levels that it was planned with
             self.state.estimator = planner.estimator
@@ -159,7 +203,8 @@ class CampaignStudy:
         if self._keeps_history and planner.analysis.has_estimate:
             cost = self.accounts.spent()
             found = estimates_of(planner.analysis, self.campaign.problem.model_names, cost)[0]
-            scalars = {name: mean for name, mean in found["mean"].items() if name not in found["pointwise"]}
+            left_out = {*found["pointwise"], *(tail.name for tail in self.campaign.tails)}
+            scalars = {name: mean for name, mean in found["mean"].items() if name not in left_out}
             point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})
             self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
 
@@ -185,6 +230,7 @@ class CampaignStudy:
         spending, warnings = spending_of(self.accounts, self.state.estimator)
         analysis = planner.analysis if planner is not None and self.shared.features is not None else None
         estimates, caveats = estimates_of(analysis, names, spending["cost"])
+        self._add_tails(estimates, caveats, spending["cost"], bool(why))
         state = "complete" if self.state.phase is Phase.DONE else "running"
         status = {"state": state, "method": self.campaign.settings.method, **estimates, **spending, **why}
         if self._forecast is not None:
@@ -196,6 +242,27 @@ class CampaignStudy:
         # Format 1 fixed the key under which the warnings about the estimates are kept.
         return plain(status | {"warnings": [*self._notes, *warnings, *caveats], "doubts": caveats})
 
+    def _add_tails(self, estimates: dict[str, Any], caveats: list[str], cost: float, stopping: bool) -> None:
+        """They take long to compute, so a running campaign's are renewed only once a round."""
+        state, campaign, moment = self.state, self.campaign, (self.state.phase, self.state.round, stopping)
+        if campaign.tails and estimates["mean"]:
+            if self._tail_estimates is None or self._tail_estimates[0] != moment:
+                self._tail_estimates = moment, TailEstimates(self._for_tails, state)
+            runs = cost / self.accounts.costs()[0]
+            add_tails(estimates, caveats, campaign.tails, state.tails.streamed, self._tail_estimates[1], runs)
+            estimates["mean"] = {name: estimates["mean"][name] for name in campaign.names}
+
+    def _over_tolerance(self, planner: Planner) -> dict[str, float]:
+        """Each target's standard error over its tolerance."""
+        ratios = planner.over_tolerance()
+        for tail in self.campaign.tail_targets:
+            if tail.name not in self.state.tails.streamed and self._tail_estimates is not None:
+                found = self._tail_estimates[1].of(tail)
+                fit = self._tail_estimates[1].distribution(tail.output).estimator
+                limit = tolerance_of(tail, found, fit, self.campaign.settings.tolerance)
+                ratios |= {tail.name: found.stderr / limit} if limit else {}
+        return ratios
+
     def _add_planning(self, status: dict[str, Any], planner: Planner) -> list[str]:
         """Returns the warnings that come of it."""
         plan = self._plan()
@@ -206,15 +273,19 @@ class CampaignStudy:
             status["multilevel"] = planner.findings.levels
         if planner.allocation is not None:
             status.setdefault("statistics", statistics_of(planner.allocation.ensemble))
-        missed = planner.shortfall() if status["state"] == "complete" and self.campaign.budget is None else {}
+        complete = status["state"] == "complete"
+        ratios = self._over_tolerance(planner) if complete and self.campaign.budget is None else {}
+        if complete and (costliest := costliest_of(self.campaign.targets, ratios, status["saving"])):
+            status["costliest"] = costliest
         warnings = [
             f"The standard error of {name!r} is {ratio:.3g} times the tolerance. Ask for a smaller one."
-            for name, ratio in missed.items()
+            for name, ratio in ratios.items()
+            if ratio > 1
         ]
         warnings += [
             f"The budget allowed {count:,} evaluations of {name!r}, fewer than `min_samples`. Raise it."
             for name, count in status["evaluations"].items()
-            if status["state"] == "complete" and count < self.campaign.settings.min_samples.get(name, 0)
+            if complete and count < self.campaign.settings.min_samples.get(name, 0)
         ]
         return [*planner.findings.notes, *plan.get("notes", ()), *warnings]
 

@@ -93,6 +93,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
         found.append(
             f"Blind spot: the high-fidelity runs may have missed what happens on {share:g}% of the inputs."
         )
+    if "costliest" in result:
+        found.append(f"Of the targets, {result['costliest']} drives the cost.")
     if plan := result.get("plan"):
         found.append(f"The whole plan costs {figure(plan['cost'])}.")
         if plan["core_hours"] is None:
@@ -115,8 +117,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
 
 def to_precision(value: float | None, stderr: float | None) -> str:
     """To the second digit of the standard error."""
-    if value is None:
-        return "unknown"
+    if value is None or stderr is None:
+        return "unknown" if value is None else f"{value:.2g}"
     if not stderr or not value:
         return f"{value:.7g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2

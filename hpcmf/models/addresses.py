@@ -8,7 +8,11 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from hpcmf.arrays import Floats, Group
+from hpcmf.arrays import Floats, Group, Ints
+from hpcmf.limits import MAX_MODELS
+
+# With this bit, a stream's rows are picks: samples of the stream without it, whose indices are stored.
+PICKED = 4 << MAX_MODELS
 
 
 class Purpose(IntEnum):
@@ -27,11 +31,15 @@ def stream_of(group: Group, purpose: Purpose = Purpose.SAMPLING) -> int:
 
 @lru_cache(maxsize=4096)
 def group_of(stream: int) -> Group:
-    return tuple(model for model in range(stream.bit_length()) if stream & (4 << model))
+    return tuple(model for model in range(MAX_MODELS) if stream & (4 << model))
 
 
 def purpose_of(stream: int) -> Purpose:
     return Purpose(stream & 3)
+
+
+def purpose_name(stream: int) -> str:
+    return "picked" if stream & PICKED else purpose_of(stream).name.lower()
 
 
 class Use(IntEnum):
@@ -41,6 +49,7 @@ class Use(IntEnum):
     NOISE = 1
     GENERATOR = 2
     SAMPLER = 3
+    PICKING = 4
 
 
 @lru_cache(maxsize=1024)
@@ -67,6 +76,10 @@ class Addresses:
     def __iter__(self) -> Iterator[np.random.Generator]:
         return (self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
 
+    def runs(self) -> list["Addresses"]:
+        """The same samples, as batches that are consecutive in their own stream."""
+        return [self]
+
     def part(self, first: int, stop: int) -> "Addresses":
         """Rows `first` up to `stop` of this batch."""
         return Addresses(self.seed, self.stream, self.start + first, min(stop, self.count) - first)
@@ -88,3 +101,36 @@ class Addresses:
         bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream, use, part)).advance(self.start * size)
         numbers = np.random.Generator(bits).random((self.count, size))
         return np.maximum(numbers, 2.0**-54, out=numbers)
+
+
+@dataclass(frozen=True)
+class Picks(Addresses):
+    """Rows of a stream of picks. Their random numbers are those of the samples `indices`."""
+
+    indices: Ints
+
+    def __iter__(self) -> Iterator[np.random.Generator]:
+        return (generator for run in self.runs() for generator in run)
+
+    def runs(self) -> list[Addresses]:
+        return [Addresses(self.seed, self.stream ^ PICKED, index, 1) for index in self.indices.tolist()]
+
+    def part(self, first: int, stop: int) -> Addresses:
+        indices = self.indices[first:stop]
+        return Picks(self.seed, self.stream, self.start + first, len(indices), indices)
+
+    def uniforms(self, use: Use, part: int, size: int) -> Floats:
+        bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream ^ PICKED, use, part))
+        numbers, draw, position = np.empty((self.count, size)), np.random.Generator(bits).random, 0
+        for row, index in zip(numbers, self.indices.tolist(), strict=True):
+            bits.advance((index - position) * size)
+            draw(out=row)
+            position = index + 1
+        return np.maximum(numbers, 2.0**-54, out=numbers)
+
+
+def addresses_of(seed: int, stream: int, start: int, count: int, points: Floats | None) -> Addresses:
+    """Of a task or a batch. Picks have their indices in place of `points`."""
+    if stream & PICKED and points is not None:
+        return Picks(seed, stream, start, count, points[:, 0].astype(np.int64))
+    return Addresses(seed, stream, start, count)

@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
-from hpcmf.models.addresses import Addresses, Use
+from hpcmf.models.addresses import PICKED, Addresses, Use, addresses_of
 from hpcmf.models.correlation import Copula
 from hpcmf.models.labels import Columns, Unreadable, has_mask
 from hpcmf.models.marginals import LARGEST_WHOLE, Distribution, Marginal, Reader, Value, shared_rows
@@ -129,9 +129,19 @@ class Inputs:
         """The inputs of these samples, one row each."""
         if self.sampler is None:
             return self.from_unit(addresses.uniforms(Use.INPUTS, 0, len(self)))
+        return np.concatenate([self._sampled(self.sampler, run) for run in addresses.runs()])
+
+    def located(
+        self, seed: int, stream: int, start: int, count: int, points: Floats | None
+    ) -> tuple[Addresses, Floats]:
+        """The addresses and the inputs of a task or a batch, which has `points` if they were chosen."""
+        addresses = addresses_of(seed, stream, start, count, points)
+        return addresses, self.draw(addresses) if points is None or stream & PICKED else points
+
+    def _sampled(self, sampler: Sampler, addresses: Addresses) -> Floats:
         first, skipped = divmod(addresses.start, SAMPLER_BLOCK)
         blocks = [
-            self._checked(self.sampler(addresses.generator(Use.SAMPLER, block), SAMPLER_BLOCK), SAMPLER_BLOCK)
+            self._checked(sampler(addresses.generator(Use.SAMPLER, block), SAMPLER_BLOCK), SAMPLER_BLOCK)
             for block in range(first, (addresses.start + addresses.count - 1) // SAMPLER_BLOCK + 1)
         ]
         return np.concatenate(blocks)[skipped : skipped + addresses.count]

@@ -10,7 +10,7 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError
 from hpcmf.limits import MAX_VALUE
-from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import Addresses, Picks, Purpose, group_of, purpose_of
 from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.attempts import Attempts, SetUpFailed
@@ -74,8 +74,9 @@ class Evaluator:
             if team.first(self.dog.cancelled() or None) if team else self.dog.cancelled():
                 raise Cancelled
             began = time.perf_counter()
-            addresses = Addresses(self.policy.seed, task.stream, task.start, task.samples)
-            points = self.problem.inputs.draw(addresses) if task.points is None else task.points
+            addresses, points = self.problem.inputs.located(
+                self.policy.seed, task.stream, task.start, task.samples, task.points
+            )
             # For the cheapest models, drawing the inputs is most of what a sample costs.
             drawing = (time.perf_counter() - began) / len(task.models)
             for model in task.models:
@@ -153,6 +154,7 @@ class Evaluator:
             Failure(
                 *(index, task.stream, task.start + row, points[row].tolist(), tries),
                 *(fault.message, fault.traceback, policy.drop, fault.crashed),
+                int(addresses.indices[row]) if isinstance(addresses, Picks) else None,
             )
             for row, fault, tries in detailed
         )

@@ -1,4 +1,4 @@
-"""What can be estimated: an output's mean, `var(y)`, `sd(y)`, or a probability such as `P(y > 2)`."""
+"""What can be estimated: an output's mean, `var(y)`, `sd(y)`, probabilities, quantiles and tail means."""
 
 import math
 import re
@@ -11,6 +11,9 @@ import numpy as np
 from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.outputs import Layout
+
+
+_MIRRORED = str.maketrans("<>", "><")
 
 
 class Feature(NamedTuple):
@@ -30,27 +33,83 @@ class Quantity:
     feature: Feature
 
 
+@dataclass(frozen=True)
+class Tail:
+    """`kind` is `probability`, that `low < y <= high`, or else `quantile` or `cvar`, at `probability`."""
+
+    name: str
+    kind: str
+    output: str
+    absolute: bool = False
+    low: float = -math.inf
+    high: float = math.inf
+    probability: float = math.nan
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether it is a plain threshold, whose indicator is also a feature."""
+        return self.kind == "probability" and not self.absolute and math.inf in (-self.low, self.high)
+
+
 def quantities_of(layout: Layout, names: Iterable[str] = ()) -> list[Quantity]:
-    """Every output's mean, then the quantities with these names."""
-    return [_parsed(name, layout) for name in dict.fromkeys([*layout.outputs, *names])]
+    """Every output's mean, then those of the quantities with these names that come from moments."""
+    return [each for name in dict.fromkeys([*layout.outputs, *names]) if (each := _parsed(name, layout))]
 
 
-def _parsed(name: str, layout: Layout) -> Quantity:
+def tails_of(layout: Layout, names: Iterable[str]) -> list[Tail]:
+    return [
+        tail for name in dict.fromkeys(names) if name not in layout.outputs and (tail := _tail(name, layout))
+    ]
+
+
+def _parsed(name: str, layout: Layout) -> Quantity | None:
     if name in layout.outputs:
         return Quantity(name, "mean", Feature("value", name))
     if spread := re.fullmatch(r"(var|sd)\s*\((.+)\)", name.strip(), re.IGNORECASE):
         return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout)))
-    if tail := re.fullmatch(r"P\s*\((.+?)([<>]=?)([^<>]+)\)", name.strip(), re.IGNORECASE):
-        output, relation, threshold = _scalar(tail[1], layout), tail[2], _threshold(tail[3], name)
-        if relation in (">=", "<"):
-            threshold = math.nextafter(threshold, -math.inf)
-        return Quantity(name, "above" if ">" in relation else "below", Feature("above", output, threshold))
+    if tail := _tail(name, layout):
+        kind, threshold = ("above", tail.low) if tail.high == math.inf else ("below", tail.high)
+        return Quantity(name, kind, Feature("above", tail.output, threshold)) if tail.one_sided else None
     if "(" in name:
-        example = layout.outputs[0]
+        y = layout.outputs[0]
         raise InputError(
-            f'{name!r} is not a quantity. Write "var({example})", "sd({example})" or "P({example} > 2.5)".'
+            f'{name!r} is not a quantity. Write "var({y})", "sd({y})", "P({y} > 2.5)", "quantile({y}, 0.99)" '
+            f'or "cvar({y}, 0.95)".'
         )
     raise unknown_name("output", name, layout.outputs)
+
+
+def _tail(name: str, layout: Layout) -> Tail | None:
+    if found := re.fullmatch(r"(quantile|cvar)\s*\((.+),([^,]+)\)", name.strip(), re.IGNORECASE):
+        variable, probability = _variable(found[2], layout), _number(found[3])
+        if not 0 < probability < 1:
+            raise InputError(f"The probability in {name!r} is not between 0 and 1. Write it like 0.99.")
+        return Tail(name, found[1].lower(), *variable, probability=probability)
+    if not (found := re.fullmatch(r"P\s*\((.+?)([<>]=?)([^<>]+)\)", name.strip(), re.IGNORECASE)):
+        return None
+    middle, sides = found[1], [(found[2], found[3])]
+    if middle.strip() not in layout.outputs and (first := re.fullmatch(r"([^<>]+)([<>]=?)(.+)", middle)):
+        middle, sides = first[3], [*sides, (first[2].translate(_MIRRORED), first[1])]
+    elif math.isfinite(_number(middle)) and math.isnan(_number(found[3])):  # as in P(2 < y)
+        middle, sides = found[3], [(found[2].translate(_MIRRORED), middle)]
+    variable, ends = _variable(middle, layout), {}
+    for relation, text in sides:
+        threshold = _threshold(text, name)
+        ends["low" if ">" in relation else "high"] = (
+            math.nextafter(threshold, -math.inf) if relation in (">=", "<") else threshold
+        )
+    tail = Tail(name, "probability", *variable, **ends)
+    if len(ends) < len(sides) or tail.low >= tail.high:
+        raise InputError(f'{name!r} is not a range. Write it like "P(1 < {tail.output} < 2)".')
+    return tail
+
+
+def _variable(text: str, layout: Layout) -> tuple[str, bool]:
+    """An output, and whether its absolute value is meant."""
+    found = re.fullmatch(r"abs\s*\((.+)\)|\|(.+)\|", text.strip(), re.IGNORECASE)
+    if not found or text.strip() in layout.outputs:
+        return _scalar(text, layout), False
+    return _scalar(found[1] or found[2], layout), True
 
 
 def _scalar(text: str, layout: Layout) -> str:
@@ -62,12 +121,16 @@ def _scalar(text: str, layout: Layout) -> str:
     return output
 
 
-def _threshold(text: str, name: str) -> float:
+def _number(text: str) -> float:
     try:
-        if math.isfinite(threshold := float(text)):
-            return threshold
+        return float(text)
     except ValueError:
-        pass
+        return math.nan
+
+
+def _threshold(text: str, name: str) -> float:
+    if math.isfinite(threshold := _number(text)):
+        return threshold
     raise InputError(f"The threshold in {name!r} is not a number. Write it like 2.5 or -1e-3.")
 
 

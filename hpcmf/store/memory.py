@@ -48,9 +48,11 @@ class MemoryStore:
     def add(self, outcome: Outcome) -> None:
         for batch in outcome.batches:
             if (room := max(NUMBERS_PER_SERIES // batch.values.shape[1], 32) - batch.start) > 0:
-                self._batches.append(
-                    Batch(batch.stream, batch.model, batch.start, batch.values[:room].copy())
+                values, points = (
+                    batch.values[:room].copy(),
+                    None if batch.points is None else batch.points[:room],
                 )
+                self._batches.append(Batch(batch.stream, batch.model, batch.start, values, points=points))
 
     def save(self, state: dict[str, Any], status: dict[str, Any] | None = None) -> None:
         self.state = state

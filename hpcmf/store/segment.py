@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import group_of, purpose_of
+from hpcmf.models.addresses import group_of, purpose_name
 from hpcmf.store.archive import ROW, Archive, runs, series, sizes
 from hpcmf.store.atomic import replacing
 from hpcmf.store.paths import RESULTS
@@ -227,7 +227,7 @@ def add_views(
     names = list(record["models"])
     for (stream, model), rows in series(table).items():
         group = file.require_group(f"samples/{stream}")
-        group.attrs["purpose"] = purpose_of(stream).name.lower()
+        group.attrs["purpose"] = purpose_name(stream)
         group.attrs["models"] = [names[member] for member in group_of(stream)]
         view = _view(group, str(model), table[rows], file["values"])
         view.attrs["model"], view.attrs["outputs"] = names[model], record["layout"]["given"][model]

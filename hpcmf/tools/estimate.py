@@ -1,18 +1,20 @@
 """`hpcmf estimate`: a stored campaign's estimates computed afresh, with more quantities if wanted."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
-from hpcmf.campaign.quantiles import quantile
+from hpcmf.campaign.quantiles import stored_tails
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.status import estimates_of
+from hpcmf.campaign.tail_status import add_tails
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
 from hpcmf.parallel.collectives import together
-from hpcmf.statistics.quantities import quantities_of
+from hpcmf.statistics.quantities import quantities_of, tails_of
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored
 from hpcmf.store.records import plain
@@ -38,14 +40,26 @@ def estimate(
         for key in ("mean", "stderr", "dof", "saving"):
             summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
         caveats += [warning for warning in warnings if any(repr(name) in warning for name in added)]
+    layout, asked = Layout.from_dict(record["layout"]), [*own, *added]
+    scalars = [name for name in layout.outputs if name not in layout.inner_products]
+    tails = tails_of(layout, asked)
+    quantiles = tails_of(layout, [f"quantile({name}, {p!r})" for name in scalars for p in probabilities])
+    points = []
+    if tails or quantiles:
+        found, state = stored_tails(stored, [*tails, *quantiles]), CampaignState.from_json(stored.state)
+        # With one model an indicator's mean is the same estimate, and it takes in any number of samples.
+        alone = len(estimator_of(state).active) == 1
+        streamed = [tail.name for tail in tails if tail.one_sided] if alone else state.tails.streamed
+        each = status.get("model_costs", {}).get(record["models"][0]) or math.inf
+        add_tails(summary, caveats, tails, streamed, found, status.get("cost", 0) / each)
+        summary["mean"] = {name: summary["mean"][name] for name in asked}
+        for tail in quantiles:
+            point = found.of(tail)
+            numbers = {"value": point.value, "stderr": point.stderr, "interval": point.interval(0.95)}
+            points.append({"output": tail.output, "probability": tail.probability, **numbers})
+            caveats += found.warnings(tail, point)
     standing = [warning for warning in status.get("warnings", ()) if warning not in status.get("doubts", ())]
     status = plain(status | summary | {"warnings": standing + caveats})
-    scalars = [name for name in record["layout"]["outputs"] if name not in record["layout"]["inner_products"]]
-    points = [
-        {"output": output, "probability": p, **quantile(stored.directory, status, output, p, 0.95)._asdict()}
-        for output in scalars
-        for p in probabilities
-    ]
     return Result(status | ({"quantiles": plain(points)} if points else {}), stored.directory)
 
 

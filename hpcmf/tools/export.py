@@ -13,7 +13,7 @@ import scipy
 from hpcmf.arrays import Floats
 from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Addresses, purpose_of
+from hpcmf.models.addresses import purpose_name
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Layout
 from hpcmf.store import paths
@@ -85,9 +85,9 @@ def _chunks(archive: Archive, inputs: Inputs | None, seed: int) -> Iterator[Chun
     for stream, model in archive.series:
         for batch in archive.batches(stream, model):
             points = batch.points
-            if points is None:
-                assert inputs is not None
-                points = inputs.draw(Addresses(seed, stream, batch.start, batch.count))
+            if inputs is not None:
+                _, points = inputs.located(seed, stream, batch.start, batch.count, points)
+            assert points is not None
             yield Chunk(stream, model, batch.start, points, batch.values)
 
 
@@ -123,7 +123,7 @@ def _write_csv(
                 cells[:, everything[name]] = values[:, columns]
             failed = np.isnan(values[:, 0])
             cells[failed] = None
-            label = purpose_of(stream).name.lower(), _as_text(models[model])
+            label = purpose_name(stream), _as_text(models[model])
             rows = zip(
                 range(start, start + len(values)),
                 failed.tolist(),

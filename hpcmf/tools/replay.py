@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import Addresses, group_of
+from hpcmf.models.addresses import PICKED, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -36,12 +36,17 @@ def replay(
         else:
             stream, index = _parsed(address, len(problem.models))
             wanted = group_of(stream)[0] if wanted is None else wanted
-        points = np.array([failures[-1].inputs]) if failures else None
+        points = None
+        if failures:
+            points = np.array(
+                [failures[-1].inputs if failures[-1].pick is None else [failures[-1].pick]], float
+            )
         for batch in () if failures else archive.batches(stream, wanted):
             if batch.points is not None and 0 <= index - batch.start < batch.count:
                 points = batch.points[index - batch.start][None]
     seed, name = stored.record["seed"], problem.model_names[wanted]
-    points = problem.inputs.draw(Addresses(seed, stream, index, 1)) if points is None else points
+    if points is None and stream & PICKED:
+        raise InputError(f"Model {name!r} has no sample {address}. Take an address from `hpcmf export`.")
     with (
         one_thread(),
         Watchdog(lambda: False) as dog,
@@ -49,7 +54,7 @@ def replay(
     ):
         evaluator.adopt(Precautions(suspects=crashed))
         outcome = evaluator.run(Task(stream, (wanted,), index, 1, points))
-    inputs = problem.inputs.values(points[0])
+    inputs = problem.inputs.values(problem.inputs.located(seed, stream, index, 1, points)[1][0])
     if outcome.failure is not None or outcome.error is not None:
         details = outcome.failure.traceback if outcome.failure is not None else outcome.error
         raise ModelError(f"Model {name!r} fails on sample {stream}:{index}, with inputs {inputs}:\n{details}")
@@ -63,7 +68,7 @@ def replay(
 
 def _parsed(address: str, models: int) -> tuple[int, int]:
     stream, _, index = address.partition(":")
-    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) < 4 << models):
+    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) & ~PICKED < 4 << models):
         raise InputError(
             f"{address!r} is not the address of a sample. Write STREAM:INDEX, as in a failure's message."
         )
