@@ -48,7 +48,7 @@ class Campaign:
 def define(problem: Problem, settings: Settings) -> Campaign:
     quantities = quantities_of(problem.layout, settings.quantity_names())
     tails = tails_of(problem.layout, settings.quantity_names())
-    names = list(dict.fromkeys(each.name for each in (*quantities, *tails)))
+    names = list(dict.fromkeys([*problem.outputs, *settings.quantity_names()]))
     if len(names) > MAX_OUTPUTS:
         raise InputError(f"There are {len(names)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
     targets = list(dict.fromkeys(settings.targets)) or names

@@ -48,7 +48,7 @@ OVERSHOOT, LARGEST_STEP = 1.02, 0.5
 
 
 class Planner:
-    """`allocation` is the latest plan for the whole campaign. With no `targets`, the means get what is left."""
+    """`allocation` is the latest plan for the whole campaign. Without `targets` it serves the means."""
 
     def __init__(
         self, accounts: Accounts, estimator: Estimator, findings: Findings, targets: Sequence[str]

@@ -1,7 +1,6 @@
 """All that a campaign has decided. With the samples, it is enough to go on from."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
@@ -88,20 +87,20 @@ class TailState:
         return TailState(self.chain, self.waves, self.aimed, wanted=pool)
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {
-            "waves": [wave.to_json() for wave in self.waves],
-            "wanted": list(self.wanted.items()),
-        }
+        short = plain(vars(self) | {"waves": None, "wanted": list(self.wanted.items())})
+        return short | {"waves": [wave.to_json() for wave in self.waves]}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        waves = [Wave.from_json(wave) for wave in stored["waves"]]
-        read = {
-            "chain": tuple(stored["chain"]),
-            "step": TailStep(stored["step"]),
-            "wanted": dict(stored["wanted"]),
+        readers: dict[str, Any] = {
+            "chain": tuple,
+            "step": TailStep,
+            "wanted": dict,
+            "aimed": list,
+            "streamed": list,
         }
-        return cls(**deepcopy(dict(stored)) | read | {"waves": waves})
+        readers["waves"] = lambda waves: [Wave.from_json(wave) for wave in waves]
+        return cls(**{key: readers.get(key, lambda same: same)(value) for key, value in stored.items()})
 
 
 @dataclass
@@ -141,11 +140,10 @@ class CampaignState:
         nested = {
             "findings": self.findings._asdict(),
             "estimator": self.estimator and self.estimator.to_dict(),
-            "tails": self.tails.to_json(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
         }
-        # These two are plain already, and long.
-        lists = {"plans": list(self.plans), "history": list(self.history)}
+        # These are plain already, and long.
+        lists = {"plans": list(self.plans), "history": list(self.history), "tails": self.tails.to_json()}
         return plain(vars(self) | nested | dict.fromkeys(lists)) | lists
 
     @classmethod

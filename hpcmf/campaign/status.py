@@ -59,10 +59,9 @@ def estimates_of(
 
 def costliest_of(
     targets: Sequence[str], over_tolerance: Mapping[str, float], savings: Mapping[str, float]
-) -> str | None:
-    """Of several targets, the one nearest to its tolerance, or that the cheap models help least."""
-    hardness = over_tolerance or {name: -savings[name] for name in targets if name in savings}
-    return max(hardness, key=hardness.__getitem__) if len(targets) > 1 and hardness else None
+) -> str:
+    """The target that is nearest to its tolerance, or that the cheap models help least."""
+    return max(targets, key=lambda name: over_tolerance.get(name, -savings.get(name, 0)))
 
 
 def statistics_of(ensemble: Ensemble) -> dict[str, Any]:

@@ -275,8 +275,10 @@ class CampaignStudy:
             status.setdefault("statistics", statistics_of(planner.allocation.ensemble))
         complete = status["state"] == "complete"
         ratios = self._over_tolerance(planner) if complete and self.campaign.budget is None else {}
-        if complete and (costliest := costliest_of(self.campaign.targets, ratios, status["saving"])):
-            status["costliest"] = costliest
+        if complete and len(self.campaign.targets) > 1:
+            picked = [name for name in self.campaign.targets if name not in planner.targets]
+            most = planner.idle or (picked and (self.state.tails.limit or 0) > status["cost"] / 2)
+            status["costliest"] = costliest_of(picked if most else planner.targets, ratios, status["saving"])
         warnings = [
             f"The standard error of {name!r} is {ratio:.3g} times the tolerance. Ask for a smaller one."
             for name, ratio in ratios.items()

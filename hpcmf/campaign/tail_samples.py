@@ -13,7 +13,7 @@ from hpcmf.statistics.moments import HEAD
 from hpcmf.statistics.quantities import Tail
 from hpcmf.statistics.tails import chains
 from hpcmf.statistics.tails.estimator import Samples, TailEstimator, condensed
-from hpcmf.statistics.tails.links import FAILED, FOLDS
+from hpcmf.statistics.tails.links import FAILED, FOLDS, Link
 from hpcmf.statistics.tails.picks import Wave
 from hpcmf.store.archive import Archive
 from hpcmf.tasks import Batch
@@ -55,6 +55,7 @@ class TailSamples:
     def __init__(self, layout: Layout, outputs: Collection[str], stored: Archive, unbiased: bool) -> None:
         self.layout, self.outputs, self.unbiased = layout, list(outputs), unbiased
         self._series: dict[tuple[int, int], _Series] = {}
+        self._links: dict[tuple[Group, str], dict[tuple[int, ...], Link]] = {}
         self._condensed: dict[tuple[int, int, str], tuple[int, tuple[Floats, Ints, Floats]]] = {}
         for stream, model in stored.series if outputs else ():
             for batch in stored.batches(stream, model):
@@ -118,9 +119,14 @@ class TailSamples:
         """With the picks of this chain if they serve the output, and else with the best chain for it."""
         if not waves or len(self.giving(chain, [output])) < len(chain):
             chain, waves = self._best_in_hand(output, active), ()
-        return TailEstimator(self.of_chain(chain, output, waves), output)
+        return self.of_chain(chain, output, waves)
 
-    def of_chain(self, chain: Group, output: str, waves: Sequence[Wave]) -> Samples:
+    def of_chain(self, chain: Group, output: str, waves: Sequence[Wave]) -> TailEstimator:
+        return TailEstimator(
+            self._table(chain, output, waves), output, self._links.setdefault((chain, output), {})
+        )
+
+    def _table(self, chain: Group, output: str, waves: Sequence[Wave]) -> Samples:
         waves = self._complete(chain, waves)
         ruled = (name for wave in waves for rule in wave.rules if rule for name in rule.strata)
         outputs, pairs = list(dict.fromkeys([output, *ruled])), zip(chain, chain[1:], strict=False)

@@ -104,9 +104,9 @@ class TailSampling:
             share = TAIL_SHARE if self._others() else 1
             share *= MEASURED_SHARE if accounts.measured else 1
             state.limit = accounts.spent() + share * max(campaign.budget - accounts.spent(), 0)
-        group, *others = ((model,) for model in self._models())
-        for other in others:
-            group += other if self._allowed(group + other) else ()
+        group: Group = (0,)
+        for model in self._models()[1:]:
+            group += (model,) if self._allowed((*group, model)) else ()
         if len(group) > 1 and not any(sum(self.samples.fitted(0, each).values()) > 3 for each in group[1:]):
             purpose = Purpose.PILOT if self.settings.unbiased else Purpose.SAMPLING
             self._want(group, FIRST_RUNS, self._left() / 3, purpose)
@@ -244,7 +244,7 @@ class TailSampling:
                 found = tail_estimate(tail, distribution, aimed=True)
                 met = (tolerance_of(tail, found, fit, self.settings.tolerance) / found.stderr) ** 2
                 scale *= np.clip(met, 0.1, 100) if found.resolved else 0.1
-            before = variances.get(tail.output, [0] * fit.levels)
+            before = variances.get(tail.output, [0 * each for each in needs.levels])
             variances[tail.output] = [
                 old + new / scale for old, new in zip(before, needs.levels, strict=True)
             ]
@@ -336,10 +336,7 @@ class TailSampling:
 
     def _fit(self, output: str) -> TailEstimator:
         if output not in self._fits:
-            state = self.state
-            self._fits[output] = TailEstimator(
-                self.samples.of_chain(state.chain, output, state.waves), output
-            )
+            self._fits[output] = self.samples.of_chain(self.state.chain, output, self.state.waves)
         return self._fits[output]
 
     def _picked(self, level: int) -> Ints:

@@ -48,18 +48,17 @@ class TailEstimates:
         fix = (
             "Raise the budget, or add a cheaper model."
             if aimed
-            else f"To aim runs at it, list {name} in `quantities`, and in any `targets`, and raise the budget."
+            else "To aim runs at it, list it in `quantities` and in any `targets`, and raise the budget."
         )
         if not found.resolved and tail.kind == "probability":
-            return [
-                f"The error bar of {name} is unreliable: too few samples fell on one side of the threshold. {fix}"
-            ]
+            cause = "too few samples fell on one side of the threshold"
+            return [f"The error bar of {name} is unreliable: {cause}. {fix}"]
         if not found.resolved:
             return [f"The samples cannot bound {name}. {fix}"]
         if found.assumed > MOSTLY:
             return [
-                f"Few high-fidelity runs lie near the threshold of {name}, so it comes from the cheap models' "
-                f"samples. It assumes that the models are related there as they are elsewhere. {fix}"
+                f"Few high-fidelity runs lie near the threshold of {name}, so it comes from the cheap "
+                f"models' samples. It assumes that the models are related there as they are elsewhere. {fix}"
             ]
         return []
 

@@ -12,7 +12,6 @@ from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.outputs import Layout
 
-
 _MIRRORED = str.maketrans("<>", "><")
 
 
@@ -98,7 +97,7 @@ def _tail(name: str, layout: Layout) -> Tail | None:
         ends["low" if ">" in relation else "high"] = (
             math.nextafter(threshold, -math.inf) if relation in (">=", "<") else threshold
         )
-    tail = Tail(name, "probability", *variable, **ends)
+    tail = Tail(name, "probability", *variable, ends.get("low", -math.inf), ends.get("high", math.inf))
     if len(ends) < len(sides) or tail.low >= tail.high:
         raise InputError(f'{name!r} is not a range. Write it like "P(1 < {tail.output} < 2)".')
     return tail

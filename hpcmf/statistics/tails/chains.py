@@ -27,7 +27,7 @@ def correlation(first: Floats, second: Floats) -> float:
         return 0.0 if varies.any() else HOPED_FOR
     pair = (pair - pair[:, :1]) / np.ptp(pair, axis=1, keepdims=True)
     scores = np.array([ndtri((np.searchsorted(np.sort(each), each) + 0.5) / len(each)) for each in pair])
-    squared = max(np.corrcoef(each)[0, 1] ** 2 for each in (pair, scores))
+    squared = max(np.min(np.corrcoef(each) ** 2) for each in (pair, scores))
     return math.sqrt(max(1 - (1 - squared) * (pair.shape[1] - 1) / (pair.shape[1] - 2), 0))
 
 

@@ -1,4 +1,7 @@
-"""An output's distribution function, made monotone by sorting (Chernozhukov, Fernández-Val and Galichon 2009)."""
+"""An output's distribution function, made monotone by sorting its values on a grid.
+
+Sorting never takes it further from the truth (Chernozhukov, Fernández-Val and Galichon 2009).
+"""
 
 import math
 from functools import cached_property
@@ -6,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from hpcmf.arrays import Floats
+from hpcmf.arrays import Floats, Ints
 from hpcmf.statistics.tails.estimator import TailEstimator, runs_of_ranks
 from hpcmf.statistics.tails.links import by_odds
 from hpcmf.statistics.tails.payoffs import NEAR, Prediction
@@ -103,7 +106,7 @@ class Distribution:
     def _folded(self, values: Floats) -> Floats:
         return np.abs(values) if self.absolute else values
 
-    def _near(self, prediction: Prediction, grid: Floats) -> Floats:
+    def _near(self, prediction: Prediction, grid: Floats) -> Ints:
         centre, reach = self._folded(prediction.centre), NEAR * prediction.scale
         return np.searchsorted(np.sort(centre - reach), grid) - np.searchsorted(np.sort(centre + reach), grid)
 

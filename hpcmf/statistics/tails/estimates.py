@@ -76,7 +76,7 @@ def tail_estimate(tail: Tail, distribution: Distribution, aimed: bool) -> TailEs
     beyond = estimator.mean(Event(quantile, absolute=tail.absolute), shrink=True)
     error = beyond.variance**0.5
     # Woodruff (1952): the interval of the distribution function at the quantile, mapped through its inverse.
-    ends = distribution.quantile(wilson_ends(p, error) if tail.kind == "cvar" else p + SCORES * error)
+    ends = distribution.quantile(p + SCORES * error)
     low, high = interval_of(ends, 0.95, beyond.dof)
     resolved = min(p, 1 - p) > float(student_factor(0.95, beyond.dof)) * error
     if tail.kind == "quantile":
@@ -88,15 +88,11 @@ def tail_estimate(tail: Tail, distribution: Distribution, aimed: bool) -> TailEs
     # Rockafellar and Uryasev (2000). The sum is least at the quantile, so that one's error does not enter.
     excess = estimator.mean(Excess(quantile, tail.absolute), not aimed)
     square = estimator.mean(Excess(quantile, tail.absolute, squared=True), not aimed).value
-    mean = max(excess.value, 0) / (1 - p)
+    value = quantile + max(excess.value, 0) / (1 - p)
     stderr = excess.variance**0.5 / (1 - p) if resolved or p < 0.5 else math.inf
-    ends = (
-        quantile + mean + SCORES * stderr if math.isfinite(stderr) else np.where(SCORES < 0, ends, math.inf)
-    )
+    ends = value + SCORES * stderr if math.isfinite(stderr) else np.where(SCORES < 0, ends, math.inf)
     variance = max(square - excess.value**2, 0) / (1 - p) ** 2
-    return TailEstimate(
-        quantile + mean, stderr, excess.dof, ends, variance, excess.assumed, math.isfinite(stderr)
-    )
+    return TailEstimate(value, stderr, excess.dof, ends, variance, excess.assumed, math.isfinite(stderr))
 
 
 def probability_estimate(

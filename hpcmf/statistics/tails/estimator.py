@@ -78,16 +78,20 @@ def runs_of_ranks(count: int, coarseness: float) -> Ints:
 
 
 class TailEstimator:
-    def __init__(self, samples: Samples, output: str) -> None:
+    """`fits` keeps links for later estimators of this chain and output, by their numbers of samples."""
+
+    def __init__(self, samples: Samples, output: str, fits: dict[tuple[int, ...], Link]) -> None:
         self.samples, self.output = samples, output
         values, folds = samples.values[output], samples.folds
         self.levels, has = len(values) - 1, ~np.isnan(values)
         self.links: list[Link | None] = [None]
-        for level in range(self.levels):
-            rows = has[level] & has[level + 1] & samples.fitted
-            self.links.append(
-                fit_link(values[level + 1, rows], folds[rows], self.links[-1], values[level, rows])
-            )
+        shared = has[:-1] & has[1:] & samples.fitted
+        for level, rows in enumerate(shared):
+            if (key := tuple(shared[: level + 1].sum(axis=1).tolist())) not in fits:
+                fits[key] = fit_link(
+                    values[level + 1, rows], folds[rows], self.links[-1], values[level, rows]
+                )
+            self.links.append(fits[key])
         screened, screened_folds, counts = samples.screened
         self.count = float(counts.sum())
         self.base, self.base_weights = (
@@ -106,9 +110,11 @@ class TailEstimator:
         return Prediction(values, np.zeros(len(values))) if link is None else link.predict(values, folds)
 
     def _term(self, level: int, has: Bools, picks: Floats, loose: Floats) -> Term:
-        """Each sample is weighted by one over the density of all that could have been in its place (Veach
-        and Guibas 1995). A sample that lacks a cheaper model cannot tell that of the picks, and goes by a
-        bound; the others share what it leaves."""
+        """Each sample is weighted by one over the density of all that could have been in its place.
+
+        That is the balance heuristic (Veach and Guibas 1995). A sample that lacks a cheaper model cannot tell
+        the density of the picks, and goes by a bound on it; the others share what it leaves.
+        """
         samples = self.samples
         rows = np.flatnonzero(has[level] & has[level + 1] & samples.counted)
         whole, uniform = has[level:, rows].all(axis=0), ~samples.picked[rows]
@@ -125,7 +131,7 @@ class TailEstimator:
         """What the predictions are asked. A threshold on a value that the output repeats is moved off it."""
         return payoff.between(np.unique(np.abs(self.seen) if payoff.absolute else self.seen))
 
-    def trust(self, near: Floats | int) -> Floats:
+    def trust(self, near: Ints | int) -> Floats:
         """How much of the reference model's correction is kept, with so many of its runs near a threshold."""
         return np.minimum(np.divide(near, ENOUGH_NEAR), 1) ** 2
 
@@ -167,7 +173,7 @@ class TailEstimator:
         return Mean(value, variance, max(min(dof, count - 1), 2), assumed)
 
     def population(self, level: int) -> tuple[Floats, Ints, Prediction, Floats]:
-        """A level's values, folds, predictions and weights, which stand for the distribution of the inputs."""
+        """A level's values, folds, predictions and weights, which stand for the inputs' distribution."""
         if level == self.levels:
             return *self.samples.screened[:2], self.base, self.base_weights
         term = self.terms[level]

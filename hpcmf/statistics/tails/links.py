@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from hpcmf.arrays import Floats, Ints
+from hpcmf.arrays import Bools, Floats, Ints
 from hpcmf.statistics.tails.payoffs import Prediction
 
 FOLDS = 5
@@ -65,7 +65,7 @@ def fit_link(values: Floats, folds: Ints, finer: "Link | None", finer_values: Fl
     centres, scales = (targets, 0 * targets) if finer is None else finer.predict(targets, every_fold)
     spread = float(centres.std()) or float(np.abs(centres).max()) or 1.0
     alike = centres[:, len(kept) :] if len(failed) >= 3 else centres
-    on_failure = np.array([alike.mean(), LOGISTIC_SCALE * max(alike.std(), spread / 10), spread])
+    on_failure = np.array([alike.mean(), LOGISTIC_SCALE * max(float(alike.std()), spread / 10), spread])
     if len(kept) < 3:
         return Link(np.arange(3.0), np.broadcast_to(on_failure[:, None, None], (3, FOLDS, 3)), on_failure)
     own = slice(len(kept))
@@ -82,7 +82,7 @@ def by_odds(count: int, most: int) -> Ints:
     return np.unique((count * expit(np.linspace(-1, 1, most) * np.log(2 * count))).astype(int))
 
 
-def _local_lines(x: Floats, y: Floats, scales: Floats, used: Floats, spread: float) -> tuple[Floats, Floats]:
+def _local_lines(x: Floats, y: Floats, scales: Floats, used: Bools, spread: float) -> tuple[Floats, Floats]:
     """`x` is sorted. The others are `[fold, sample]`, and the sums below are `[fold, knot, 1]`."""
     count, width = len(x), float(np.ptp(x))
     if not width:  # nothing shows how the two are related, so they are taken to move together
@@ -116,9 +116,8 @@ def _local_lines(x: Floats, y: Floats, scales: Floats, used: Floats, spread: flo
     finer = total(kernel * (scales[:, None] / spread) ** 2)
     line = np.r_[[0] * len(BEYOND), np.arange(len(inner)), [len(inner) - 1] * len(BEYOND)]
     at = np.r_[-BEYOND[::-1], (inner - inner[0]) / width, 1 + BEYOND]
-    x_mean, y_mean, scatter, slope, variance, effective, finer = (
-        each[:, line, 0] for each in (x_mean, y_mean, scatter, slope, variance, effective, finer)
-    )
+    lines = np.array([x_mean, y_mean, scatter, slope, variance, effective, finer])
+    x_mean, y_mean, scatter, slope, variance, effective, finer = lines[:, :, line, 0]
     doubt = (
         variance * (1 + (at - x_mean) ** 2 / scatter) / effective
         + (DRIFT * slope * (at - at.clip(0, 1))) ** 2

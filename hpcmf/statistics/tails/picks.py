@@ -1,7 +1,7 @@
 """Which samples of the pool go on to a costlier model, and with what probability.
 
 The pool is the screen's own stream. Each of its samples has a uniform number `u`, and is run at a level if
-`u` is below its probability there. That is `min(λ a, p)`, where `a` is a rate that depends on the next cheaper
+`u` is below its probability there. That is `min(λ a, p)`, where `a` is a rate that follows the next cheaper
 model's value, and `p` is the probability at that model's level. Taking `λ` as the first priority `u / a` left
 out gives exactly the count wanted, and no bias (Duffield, Lund and Thorup 2007).
 """
@@ -79,12 +79,18 @@ class Wave(NamedTuple):
     rules: list[Rule | None]
 
     def to_json(self) -> dict[str, Any]:
-        return self._asdict() | {"rules": [rule and rule._asdict() for rule in self.rules]}
+        rules = [
+            rule and {**rule._asdict(), "strata": {k: list(v) for k, v in rule.strata.items()}}
+            for rule in self.rules
+        ]
+        return {"pool": self.pool, "planned": list(self.planned), "rules": rules}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         def rule(each: dict[str, Any]) -> Rule:
-            return Rule(**each | {"strata": {name: Strata(*pair) for name, pair in each["strata"].items()}})
+            return Rule(
+                {name: Strata(*pair) for name, pair in each["strata"].items()}, each["factor"], each["total"]
+            )
 
         return cls(stored["pool"], list(stored["planned"]), [each and rule(each) for each in stored["rules"]])
 
