@@ -10,14 +10,12 @@ python drivers/smoke/study.py [--repetitions 4]
 import argparse
 import math
 import sys
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 from simulator import log_visibility
 
 import hpcmf
-from hpcmf.config.declared import DeclaredModel
 
 INPUTS = {
     "outside": stats.norm(0, 1),  # these three are made correlated by `weather`
@@ -42,8 +40,7 @@ def weather(points):
 
 def model(name, mesh, cost):
     command = [sys.executable, "-S", "simulator.py", "{fidelity}", "{seed}", *(f"{{{x}}}" for x in INPUTS)]
-    declared = DeclaredModel(name=name, command=command, fidelity=mesh, cost=cost)
-    return declared.build(Path(__file__).absolute().parent, list(INPUTS), {"log_visibility": 1})
+    return hpcmf.command(name, command, cost, fidelity=mesh, files=["simulator.py"])
 
 
 problem = hpcmf.Problem(

@@ -58,7 +58,7 @@ def test_statistics_are_the_papers(elliptic):
 
 def test_rates_are_those_of_bilinear_elements_and_predict_the_bias(elliptic):
     levels = np.array([7, 6, 5, 4, 3])
-    coupled = values(elliptic, levels, 40)
+    coupled = values(elliptic, levels, 120)  # on fewer, the usual order of 1 still has a say
     rates = fit_rates(
         2.0**-levels, [model.cost for model in elliptic.models[:5]], Differences.of(2.0**-levels, coupled)
     )
