@@ -19,7 +19,8 @@ def note(text: str) -> None:
 
 @contextmanager
 def collected_notes() -> Iterator[list[str]]:
-    _collections.append(notes := [])
+    notes: list[str] = []
+    _collections.append(notes)
     try:
         yield notes
     finally:

@@ -71,9 +71,8 @@ def _refuse_part_of_a_number(pattern: re.Pattern[str], text: str, start: int, en
         inside = re.search(r"[\d.][edq]$", before, re.IGNORECASE) is not None
     else:
         lost_sign = before.endswith(("-", "\u2212")) and "-(" not in source
-        lost_sign = lost_sign or (_DETACHED_MINUS.search(before) and not spelt)
-        lost_sign = lost_sign or (_TRAILING_MINUS.match(after) and not spelt)
-        inside = bool(lost_sign) or _DIGITS_BEFORE.search(before) is not None
+        loose_sign = not spelt and (_DETACHED_MINUS.search(before) or _TRAILING_MINUS.match(after))
+        inside = bool(lost_sign or loose_sign) or _DIGITS_BEFORE.search(before) is not None
     inside = inside or _DIGITS_AFTER.match(after) is not None
     around = before + value + after
     first, stop = len(before), len(before) + len(value)
