@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ class Failure:
     message: str
     traceback: str
     dropped: bool
+    crashed: bool = False  # it killed its process
 
     @property
     def address(self) -> str:
@@ -68,6 +70,21 @@ class Shared(NamedTuple):
     features: Features | None = None
 
 
+class Precautions(NamedTuple):
+    """What the deaths of earlier jobs have taught, and the folder where workers record what is in flight.
+
+    Attributes:
+        suspects: models that seem to kill their process. They run in a child, or else sample by sample.
+        fatal: by model and stream, the stack of each sample that has killed two jobs.
+        doubtful: the model, stream and index of samples that may have killed the last job. Each runs alone.
+    """
+
+    folder: Path | None = None
+    suspects: frozenset[int] = frozenset()
+    fatal: Mapping[tuple[int, int], Mapping[int, str]] = {}
+    doubtful: frozenset[tuple[int, int, int]] = frozenset()
+
+
 class Policy(NamedTuple):
     """What every rank must know to evaluate. With `drop`, a failed evaluation is kept as a row of NaN."""
 
@@ -101,6 +118,7 @@ class Outcome:
         blocks: the moments of the whole blocks that the task covers.
         failure: an evaluation that failed for good, when failures are not dropped.
         error: why the campaign cannot go on.
+        notes: warnings about the models.
     """
 
     batches: list[Batch] = field(default_factory=list)
@@ -108,6 +126,7 @@ class Outcome:
     failure: Failure | None = None
     error: str | None = None
     cancelled: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 class Timings:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -11,6 +12,7 @@ from typing import Any
 
 from hpcmf.config.settings import RunSettings
 from hpcmf.driver.identity import code_digest, identity_of, refuse_changes, versions
+from hpcmf.driver.inquest import Inquest
 from hpcmf.driver.progress import Progress
 from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
@@ -20,10 +22,13 @@ from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
 from hpcmf.study import Saved, Study
-from hpcmf.tasks import Failure, Shared
+from hpcmf.tasks import Failure, Outcome, Shared
 
 # The status is renewed this often, unless that would take more than this share of the master's time.
 STATUS_SECONDS, STATUS_SHARE = 2.0, 0.01
+# So many dropped samples that crashed are named as they come. The status lists more.
+CRASHES_SHOWN = 10
+NOTES_KEPT = 100
 
 
 @dataclass(frozen=True)
@@ -76,22 +81,26 @@ class _Driver:
         saved = Saved(store.state, store.earlier, store.final, self._notes(), store.directory is not None)
         self.study = invocation.begin(saved, pool.size)
         self._shared, self._status_due = Shared(), 0.0
+        self._inquest = Inquest(store.directory, store.earlier, self.problem, pool.size, self._digests)
+        self._crashes_shown = 0
 
     def run(self) -> Any:
         study, store = self.study, self.store
         finished_before, evaluations = study.done, study.timings.evaluations()
         try:
-            if self._suspects:
-                self._check_models()
-            store.record["code"] = self._digests
-            self._loop()
-            status = study.status()
+            with self._inquest:
+                self.pool.share(self._inquest.precautions)
+                if self._suspects:
+                    self._check_models()
+                store.record["code"] = self._digests
+                self._loop()
+            status = self._status()
         except Stopped as stop:
-            status = study.status(state="stopped", stopped_by=str(stop))
+            status = self._status(state="stopped", stopped_by=str(stop))
         except HpcmfError as error:
             # Settings that are refused before any work leave the study as it was.
             if not isinstance(error, InputError) or study.timings.evaluations() != evaluations:
-                status = study.status(state="failed", error=str(error))
+                status = self._status(state="failed", error=str(error))
                 error.summary = study.result(status, None).to_dict()
                 store.publish(status)
             raise
@@ -115,10 +124,14 @@ class _Driver:
                     dispatcher.start(tasks)
                 if dispatcher.pending:
                     self._report(progress)
+                if store.advanced:
+                    self._inquest.note_progress()
                 # A study that has just asked for work may have more, so it is not kept waiting.
                 for outcome in dispatcher.receive(wait=not tasks):
                     store.add(outcome)
                     study.tell(outcome)
+                    self._show_crashes(outcome)
+                    self._keep_notes(outcome.notes)
 
     def _prepare(self) -> None:
         """The state is saved before the work that it asks for, so that a restart finishes the same work."""
@@ -129,9 +142,26 @@ class _Driver:
             self.pool.share(self.study.shared)
             self._shared = self.study.shared
 
+    def _keep_notes(self, notes: list[str]) -> None:
+        """They hold for the stored samples, so they are kept with them."""
+        for text in notes:
+            if (
+                text not in (kept := self.store.record.setdefault("model_warnings", []))
+                and len(kept) < NOTES_KEPT
+            ):
+                kept.append(text)
+                self.store.save(self.store.state)
+
+    def _status(self, **why: str) -> dict[str, Any]:
+        status = self.study.status(**why)
+        unsaid = [
+            text for text in self.store.record.get("model_warnings", ()) if text not in status["warnings"]
+        ]
+        return status | {"warnings": [*unsaid, *status["warnings"]]}
+
     def _report(self, progress: Progress) -> None:
         if self.store.directory is not None and (began := time.monotonic()) >= self._status_due:
-            self.store.publish(self.study.status())
+            self.store.publish(self._status())
             self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
         if progress.due():
             progress.show(*self.study.outlook())
@@ -139,6 +169,7 @@ class _Driver:
     def _dispatcher(self, *affordable: Any) -> Dispatcher:
         pool, invocation = self.pool, self.invocation
         scheduler = Scheduler(self.problem, pool.size, self.study.timings, pool.remote, *affordable)
+        scheduler.doubtful = self._inquest.precautions.doubtful
         return Dispatcher(pool, scheduler, invocation.deadline, invocation.settings.retries, self._describe)
 
     def _take_up(self) -> tuple[list[str], set[int]]:
@@ -190,13 +221,23 @@ class _Driver:
                             f"model {name!r} has changed: {difference} ({hint})", self.store.directory
                         )
 
-    def _describe(self, failure: Failure) -> str:
+    def _show_crashes(self, outcome: Outcome) -> None:
+        for failure in (each for batch in outcome.batches for each in batch.failures if each.crashed):
+            self._crashes_shown += 1
+            if self._crashes_shown <= CRASHES_SHOWN:
+                details = failure.traceback if self._crashes_shown == 1 else failure.message
+                print(f"hpcmf: {self._heading(failure)}\n{details}", file=sys.stderr, flush=True)
+
+    def _heading(self, failure: Failure) -> str:
         name, names = self.problem.model_names[failure.model], self.problem.inputs.names
         inputs = ", ".join(
             f"{key} = {value!r}" for key, value in zip(names[:20], failure.inputs, strict=False)
         )
         tries = "once" if failure.attempts == 1 else f"{failure.attempts} times"
-        lines = [f"Model {name!r} failed {tries} on sample {failure.address} ({inputs}):", failure.traceback]
+        return f"Model {name!r} failed {tries} on sample {failure.address} ({inputs}):"
+
+    def _describe(self, failure: Failure) -> str:
+        name, lines = self.problem.model_names[failure.model], [self._heading(failure), failure.traceback]
         if self.store.directory is not None:
             replay = shlex.join(
                 ["hpcmf", "replay", str(self.store.directory), failure.address, f"--model={name}"]
