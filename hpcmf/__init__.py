@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpcmf.children import reset_handlers_in_forks
-from hpcmf.mpi import end_job_on_uncaught_errors
+from hpcmf.mpi import end_job_on_uncaught_errors, leave_interactive_step
 
 __version__ = "0.1.0"
 
@@ -43,6 +43,7 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 
+leave_interactive_step()
 end_job_on_uncaught_errors()
 reset_handlers_in_forks()
 

@@ -15,27 +15,67 @@ from hpcmf.children import hide_launcher
 from hpcmf.errors import HpcmfError, InputError
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_LAUNCHED = (*_SIZES, "PMIX_RANK", "PMI_RANK", "PMI_FD", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID")
+# Only an mpiexec sets these, so they are not left over from a step of SLURM's.
+_BY_MPIEXEC = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
+_LAUNCHED = (*_SIZES, *_RANKS, *_BY_MPIEXEC, "PMI_FD", "PMI_PORT", "SLURM_STEP_NUM_TASKS", "SLURM_MPI_TYPE")
+_SHELLS = frozenset({"sh", "ash", "bash", "csh", "dash", "fish", "ksh", "tcsh", "zsh"})
 # What the launcher had said in these variables, before they were hidden from the models' children.
 _hidden: dict[str, str] = {}
 
 
 def launched_tasks() -> int | None:
     """How many processes a launcher started: 1 with no launcher, None if it does not say."""
-    said = {**_hidden, **os.environ}
-    for name in _SIZES:
-        if said.get(name, "").isdigit():
+    said = _said()
+    for name in (*_SIZES, "SLURM_STEP_NUM_TASKS"):
+        # An mpiexec inside a job starts its own helpers as a step, whose size is not the world's.
+        if said.get(name, "").isdigit() and (name in _SIZES or said.keys().isdisjoint(_BY_MPIEXEC)):
             return int(said[name])
-    # An interactive shell of salloc or `srun --pty` is a step too, but only one of its tasks runs us.
-    if said.get("SLURM_STEP_NUM_TASKS", "").isdigit() and "SLURM_PTY_PORT" not in said:
-        return int(said["SLURM_STEP_NUM_TASKS"])
-    return None if "PMIX_RANK" in said or "PMI_RANK" in said else 1
+    ranked = {name for name in _RANKS if name in said} - (set() if "PMI_PORT" in said else {"PMI_ID"})
+    return None if ranked else 1
+
+
+def srun_flavour() -> str | None:
+    """If srun started this process, its `--mpi` flag, or an empty text for the site's default."""
+    said = _said()
+    if "SLURM_STEP_NUM_TASKS" not in said or not said.keys().isdisjoint(_BY_MPIEXEC):
+        return None
+    return said.get("SLURM_MPI_TYPE") or ("pmix" if "PMIX_RANK" in said else "pmi2" * ("PMI_FD" in said))
+
+
+def _said() -> dict[str, str]:
+    return _hidden or ({} if _in_interactive_step() else _own_variables())
+
+
+def _own_variables() -> dict[str, str]:
+    return {name: os.environ[name] for name in _LAUNCHED if name in os.environ}
+
+
+def _in_interactive_step() -> bool:
+    """The shell of salloc or `srun --pty` is a task of a step, but no other task runs what is typed in it."""
+    if "SLURM_PTY_PORT" not in os.environ or not os.environ.keys().isdisjoint(_BY_MPIEXEC):
+        return False
+    # The variable is also there for `srun --pty hpcmf`, and for an srun that was typed in such a shell.
+    try:
+        line = Path(f"/proc/{os.environ['SLURM_TASK_PID']}/cmdline").read_text(errors="replace")
+    except (KeyError, OSError):
+        return True
+    program, *arguments = line.rstrip("\0").split("\0")
+    return Path(program).name.lstrip("-") in _SHELLS and all(each.startswith("-") for each in arguments)
+
+
+def leave_interactive_step() -> None:
+    """MPI would wait for the step's other tasks, which are idle shells. Call it before MPI starts."""
+    if "mpi4py.MPI" not in sys.modules and _in_interactive_step():
+        hide_launcher()
+        for name in _LAUNCHED:
+            os.environ.pop(name, None)
+        os.environ.setdefault("SLURM_OVERLAP", "1")  # the shells hold the cores that mpiexec will ask for
 
 
 def _leave_launcher() -> None:
     """Once MPI has started, or will start in this process alone, only a child would read its variables."""
-    said = {name: os.environ[name] for name in _LAUNCHED if name in os.environ}
-    if said or library_version().startswith("Open MPI"):
+    if (said := _said()) or library_version().startswith("Open MPI"):
         _hidden.update(said)
         hide_launcher()
 
@@ -94,9 +134,10 @@ def _started_world() -> Any:
             "run: pip install 'hpcmf[mpich]'."
         ) from None
     size = MPI.COMM_WORLD.size if MPI.Is_initialized() and not MPI.Is_finalized() else 1
-    if size == 1 and tasks not in (1, None):
+    later_rank = tasks is None and any(_said().get(name, "0") != "0" for name in _RANKS)
+    if size == 1 and (tasks not in (1, None) or later_rank):
         raise InputError(
-            f"{tasks} tasks were started, but each sees an MPI world of size 1, so each would run the whole "
+            f"{tasks or 'Several'} tasks were started, but each sees an MPI world of size 1, so each would run the whole "
             "campaign. With srun, add --mpi=pmi2 or --mpi=pmix (`srun --mpi=list` shows the choices). With "
             f"mpiexec, use the one that belongs to mpi4py's library, {library_version()}."
         )

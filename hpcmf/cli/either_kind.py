@@ -2,6 +2,7 @@
 
 from hpcmf.config.file import CampaignFile
 from hpcmf.config.settings import Settings
+from hpcmf.files.schema import validated
 from hpcmf.models.problem import Problem
 from hpcmf.sequential.settings import DesignSettings
 
@@ -19,3 +20,27 @@ def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list
         return list(define(problem, settings).usable)
     setup_of(problem, settings)
     return list(range(len(problem.models)))
+
+
+def refuse_what_the_job_would(campaign: CampaignFile) -> None:
+    """As far as that shows without running the user's code, which may load only after the job's set-up."""
+    from hpcmf.config.declared import DeclaredProblem
+    from hpcmf.models.surrogates.data_fit import SurrogateTable
+
+    settings, reference = settings_of(campaign), campaign.frame.problem
+    tables = [
+        validated(SurrogateTable, table, f"{campaign.path}, surrogates[{number}]")
+        for number, table in enumerate(campaign.frame.surrogates, 1)
+    ]
+    if reference is not None:
+        if reference.strip().startswith("hpcmf.problems."):
+            models_in_use(campaign.problem(), settings)
+        return
+    declared = validated(DeclaredProblem, campaign.declared, campaign.path)
+    # Set-up lines may put programs on PATH, define the variables in paths, or make the files.
+    if campaign.slurm.setup or any(model.function for model in declared.models):
+        problem = declared.outline(campaign.path.parent)
+        if problem is not None:
+            models_in_use(problem.with_models([table.build(problem) for table in tables]), settings)
+    else:
+        models_in_use(campaign.problem(), settings)

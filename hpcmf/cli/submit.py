@@ -26,13 +26,13 @@ def command(file: str, directory: str | None, dry_run: bool, as_json: bool) -> N
       hpcmf submit campaign.toml
       hpcmf submit campaign.toml --dir $SCRATCH/wing --dry-run
     """
-    from hpcmf.cli.either_kind import settings_of
+    from hpcmf.cli.either_kind import refuse_what_the_job_would
     from hpcmf.config.file import read_campaign
     from hpcmf.slurm.queue import submit
     from hpcmf.slurm.script import Job
 
     campaign = read_campaign(file)
-    settings_of(campaign)  # the problem itself may load only after the job's set-up lines
+    refuse_what_the_job_would(campaign)
     kept = Path(directory or campaign.directory).resolve()
     job = Job(campaign.slurm, campaign.command, campaign.path.absolute(), kept)
     if job.settings.tasks is None and job.settings.tasks_per_node is None:

@@ -18,6 +18,7 @@ from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.dispatcher import Dispatcher, Pool
+from hpcmf.parallel.launch import as_sent
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.memory import MemoryStore
@@ -96,7 +97,7 @@ class _Driver:
                 self._loop()
             status = self._status()
         except Stopped as stop:
-            status = self._status(state="stopped", stopped_by=str(stop))
+            status = self._status(state="stopped", stopped_by=as_sent(str(stop)))
         except HpcmfError as error:
             # Settings that are refused before any work leave the study as it was.
             if not isinstance(error, InputError) or study.timings.evaluations() != evaluations:

@@ -6,6 +6,7 @@ by one rename, complete or not at all. Waiting for another rank's build only sav
 two ranks build at once.
 """
 
+import errno
 import functools
 import os
 import shutil
@@ -22,7 +23,7 @@ from typing import Any
 from hpcmf.mpi import own_communicator
 
 JIT_MODULE = "ffcx.codegeneration.jit"
-HEARTBEAT_SECONDS = 0.5
+PULSE, HEARTBEAT_SECONDS = "pulse", 0.5
 SILENCE_SECONDS = 5.0  # a build that shows no life for this long is taken as dead
 
 
@@ -117,12 +118,14 @@ def _claim(home: Path) -> Path | None:
 
 
 def _falls_silent(build: Path, home: Path) -> bool:
-    """Wait for another rank's build. Only changes of its time stamp count, since nodes' clocks differ."""
+    """Wait for another rank's build. Only changes of its pulse count, since nodes' clocks differ."""
     stamp, changed = None, time.monotonic()
     while not home.exists():
         try:
-            latest = build.stat().st_mtime_ns
-        except FileNotFoundError:
+            latest = _pulse(build)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ESTALE):
+                raise
             break
         if latest != stamp:
             stamp, changed = latest, time.monotonic()
@@ -132,14 +135,19 @@ def _falls_silent(build: Path, home: Path) -> bool:
     return False
 
 
+def _pulse(build: Path) -> bytes:
+    """NFS answers `stat` from a cache for 30 s or more, but asks its server whenever something is opened."""
+    return (build / PULSE).read_bytes() if PULSE in os.listdir(build) else b""
+
+
 @contextmanager
 def _heartbeat(build: Path) -> Iterator[None]:
     done = threading.Event()
 
     def beat() -> None:
         while not done.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):
-                os.utime(build)
+            with suppress(OSError), open(build / PULSE, "ab") as pulse:
+                pulse.write(b".")
 
     threading.Thread(target=beat, daemon=True).start()
     try:

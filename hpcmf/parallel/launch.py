@@ -2,6 +2,7 @@
 
 The job writes words to a file: `ready` once all ranks handle signals, `working:STANDING` while models run
 (see driver/inquest.py), `ended` after that, and last its exit status. A job that says no status has died.
+The launcher adds `signal:NAME` when it passes one on.
 """
 
 import ctypes
@@ -108,6 +109,8 @@ def _under_mpiexec(command: Sequence[str], as_json: bool, words: Path) -> tuple[
             time.sleep(0.02)
             # Launchers differ in what they do on SIGINT and SIGTERM, but all pass SIGUSR1 on to the ranks.
             if STOP.signal is not None and not forwarded and _last_word(words):
+                with open(words, "a") as file:
+                    print(f"signal:{STOP.signal}", file=file)
                 job.send_signal(signal.SIGUSR1)
                 forwarded = True
         if output is not None:
@@ -140,16 +143,25 @@ def _forked(words: Path) -> tuple[int, str]:
 
 def tell_launcher(word: object) -> None:
     if _words_file is not None:
-        with suppress(OSError), open(_words_file, "r+") as file:
-            file.seek(0, os.SEEK_END)
+        with suppress(OSError), open(os.open(_words_file, os.O_WRONLY | os.O_APPEND), "w") as file:
             print(word, file=file)
 
 
+def as_sent(reason: str) -> str:
+    """Why the work stopped. The ranks of `--workers` get SIGUSR1, whichever signal the user sent."""
+    sent = [word for word in _words(Path(_words_file or os.devnull)) if word.startswith("signal:")]
+    return sent[0].removeprefix("signal:") if sent and reason == "SIGUSR1" else reason
+
+
 def _last_word(words: Path) -> str:
+    return "".join([word for word in _words(words) if not word.startswith("signal:")][-1:])
+
+
+def _words(path: Path) -> list[str]:
     try:
-        return "".join(words.read_text().split()[-1:])
+        return path.read_text().split()
     except OSError:
-        return ""
+        return []
 
 
 def how_it_ended(code: int) -> str:

@@ -1,6 +1,7 @@
 """Handing a job to SLURM."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,9 @@ from hpcmf.errors import HpcmfError, InputError
 from hpcmf.slurm.script import Job
 
 PATIENCE_SECONDS = 120
+# Default filters would hide the job from squeue, an array would be many jobs on one directory, and a job
+# submitted from within another would count that one's restarts as its own.
+_MISLEADING = re.compile(r"SQUEUE_\w+|SBATCH_ARRAY_INX|SBATCH_WAIT|SLURM_RESTART_COUNT")
 
 
 def submit(job: Job) -> str:
@@ -24,7 +28,9 @@ def submit(job: Job) -> str:
         job.script_path.write_bytes(os.fsencode(job.script()))
     except OSError as error:
         raise InputError(f"Cannot write {job.script_path}: {error.strerror}. Give another --dir.") from None
-    answer = _slurm("sbatch", "--parsable", job.script_path.name, folder=job.script_path.parent)
+    answer = _slurm(
+        "sbatch", "--parsable", *job.arguments, job.script_path.name, folder=job.script_path.parent
+    )
     if answer.returncode or not answer.stdout.strip():
         raise InputError(
             f"SLURM refused the job. Correct [slurm] in {job.campaign}.\n{answer.stderr.strip()}"
@@ -34,8 +40,7 @@ def submit(job: Job) -> str:
 
 
 def _slurm(*command: str, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
-    # A user's default filters for squeue would hide the job.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    environment = {name: value for name, value in os.environ.items() if not _MISLEADING.fullmatch(name)}
     try:
         return subprocess.run(
             command,

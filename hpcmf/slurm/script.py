@@ -37,6 +37,11 @@ class Job:
     def log_path(self) -> Path:
         return self.directory.with_name(f"{self._stem}.log")
 
+    @property
+    def arguments(self) -> list[str]:
+        """The script's `#SBATCH` lines as words, since only sbatch's command line overrides `SBATCH_*`."""
+        return [word for option in self._sbatch_options() for word in shlex.split(option, comments=True)]
+
     def script(self) -> str:
         settings = self.settings
         parts = {
@@ -49,6 +54,8 @@ class Job:
             "margin": str(math.ceil(settings.margin_seconds)),
             "setup": "\n".join(settings.setup) or "# The lines of `setup` go here.",
             "launcher": shlex.join(self._launcher()),
+            "options": shlex.join(self.arguments),
+            "words": shlex.quote(str(self.directory.with_name(f".{self.name}.words"))),
             "run": self.command,
             "max_jobs": str(settings.max_jobs),
             "requeue": str(settings.chain == "requeue").lower(),

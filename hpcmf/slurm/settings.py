@@ -1,6 +1,7 @@
 """The `[slurm]` table of a campaign file."""
 
 import re
+import shlex
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, PositiveInt, model_validator
@@ -25,6 +26,10 @@ def _word(text: str) -> str:
 def _option(text: str) -> str:
     if not text.startswith("-"):
         raise InputError(f'{text!r} is not an sbatch option. Write it like "--mem=4G".')
+    try:
+        shlex.split(text, comments=True)
+    except ValueError:
+        raise InputError(f"{text!r} has a quote that is not closed. Close it.") from None
     return text
 
 
