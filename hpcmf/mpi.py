@@ -137,9 +137,9 @@ def _started_world() -> Any:
     later_rank = tasks is None and any(_said().get(name, "0") != "0" for name in _RANKS)
     if size == 1 and (tasks not in (1, None) or later_rank):
         raise InputError(
-            f"{tasks or 'Several'} tasks were started, but each sees an MPI world of size 1, so each would run the whole "
-            "campaign. With srun, add --mpi=pmi2 or --mpi=pmix (`srun --mpi=list` shows the choices). With "
-            f"mpiexec, use the one that belongs to mpi4py's library, {library_version()}."
+            f"{tasks or 'Several'} tasks were started, but each sees an MPI world of size 1, so each would "
+            "run the whole campaign. With srun, add --mpi=pmi2 or --mpi=pmix (`srun --mpi=list` shows the "
+            f"choices). With mpiexec, use the one that belongs to mpi4py's library, {library_version()}."
         )
     return MPI.COMM_WORLD if size > 1 else None
 

@@ -94,19 +94,23 @@ class Policy(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them."""
+    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them.
+
+    Tasks of a later `turn` start only when none of an earlier one is waiting.
+    """
 
     stream: int
     models: Group
     start: int
     samples: int
     points: Floats | None = None
+    turn: int = 0
 
     def cut(self, samples: int) -> tuple["Task", "Task"]:
         first, rest = (None, None) if self.points is None else (self.points[:samples], self.points[samples:])
         return (
-            Task(self.stream, self.models, self.start, samples, first),
-            Task(self.stream, self.models, self.start + samples, self.samples - samples, rest),
+            Task(self.stream, self.models, self.start, samples, first, self.turn),
+            Task(self.stream, self.models, self.start + samples, self.samples - samples, rest, self.turn),
         )
 
 

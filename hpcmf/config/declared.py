@@ -48,7 +48,7 @@ class DeclaredProblem(Section):
         if any(folded(key) == "file" for table in tables for key in table):
             return None
         models = [
-            Model(each.name, print, each.cost, outputs=each.outputs, fidelity=each.fidelity)
+            Model(each.name, print, each.cost, ranks=each.cores, outputs=each.outputs, fidelity=each.fidelity)
             for each in self.models
         ]
         return Problem(

@@ -4,15 +4,18 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.schema import Section, Text, listed, words
 from hpcmf.files.text import read_text
+from hpcmf.limits import MAX_CORES, MAX_THREADS
 from hpcmf.models.adapters.command import Command
+from hpcmf.models.adapters.launching import launchers_in
 from hpcmf.models.adapters.placeholders import Template
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.inputs import Inputs
@@ -20,6 +23,7 @@ from hpcmf.models.inputs import Inputs
 TEMPLATE_SUFFIXES = (".tmpl", ".template", ".tpl")
 # Scripts run where they are, so that they find their own modules. Other files are copied for each sample.
 SCRIPT_SUFFIXES = (".awk", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh")
+SHARED_SCRATCH = ".hpcmf-work"
 SHELL_WORDS = frozenset({"|", "||", "&&", "<", ">", ">>", "2>", "2>&1"})
 
 
@@ -43,6 +47,13 @@ class CommandKeys(Section):
     failure_pattern: str | None = None
     success_pattern: str | None = None
     scratch: str | None = None
+    ranks: Annotated[int, Field(ge=1, le=MAX_CORES)] | None = None
+    threads: Annotated[int, Field(ge=1, le=MAX_THREADS)] | None = None
+    launcher: Annotated[list[Text] | None, BeforeValidator(words)] = None
+
+    @property
+    def cores(self) -> int:
+        return (self.ranks or 1) * (self.threads or 1)
 
     def build_command(
         self, base: Path, inputs: Inputs, outputs: dict[str, int], fidelity: float | None
@@ -59,8 +70,12 @@ class CommandKeys(Section):
                     f"{name!r} would be shared by all samples. Give a path in the work directory."
                 )
         parameters = {"here": str(base), **({"fidelity": fidelity} if fidelity else {}), **self.parameters}
-        names = {"seed": 1, **parameters, **example}
+        parallel = self.ranks or self.threads or self.launcher
+        placed = {"ranks": 1, "threads": 1, "hosts": ""} if parallel else {}
+        names = {"seed": 1, **placed, **parameters, **example}
         arguments, files = self._located(base)
+        calls = self._launchers_called(base)
+        launcher = [] if self.launcher is None and calls else self.launcher
         command = Command(
             arguments=[Template(argument, names) for argument in arguments],
             inputs=inputs,
@@ -78,6 +93,11 @@ class CommandKeys(Section):
             success_pattern=_compiled(self.success_pattern) if self.success_pattern else None,
             output_file=self.output_file and str(Path(self.output_file)),
             scratch=None if self.scratch is None else _path(base, self.scratch),
+            ranks=self.ranks or 1,
+            threads=self.threads or 1,
+            launcher=None if launcher is None else [Template(word, names) for word in launcher],
+            calls=frozenset(calls),
+            shared_scratch=base / SHARED_SCRATCH,
         )
         filled = (*command.arguments, *command.templates.values(), *command.environment.values())
         used = set().union(*(template.used for template in filled))
@@ -89,6 +109,18 @@ class CommandKeys(Section):
     def named_files(self) -> list[str]:
         """Whatever may be the path of a file of the user's."""
         return [*self.command, *self.template.values(), *self.files]
+
+    def _launchers_called(self, base: Path) -> set[str]:
+        """By the command or a script that it names. Under another, each rank would start them all."""
+        texts = [" ".join(self.command)]
+        for name in (*self.named_files(), shutil.which(self.command[0]) or ""):
+            if not os.path.isfile(path := base / os.path.expanduser(name)):
+                continue
+            with suppress(OSError), open(path, "rb") as file:
+                start = file.read(2)
+                if start == b"#!" or not {*SCRIPT_SUFFIXES, ".bash"}.isdisjoint(Path(name.lower()).suffixes):
+                    texts.append((start + file.read(2**20)).decode(errors="replace"))
+        return set().union(*map(launchers_in, texts))
 
     def _checked_keys(self, outputs: Mapping[str, int]) -> dict[str, str]:
         for name in self.keys:

@@ -27,7 +27,7 @@ from hpcmf.models.model import Adapter, Model
 _KEYS_OF = {
     "command": tuple(CommandKeys.model_fields),
     "url": ("url", "remote_name", "config", "wait"),
-    "function": ("function", "parameters", "vectorized", "isolate"),
+    "function": ("function", "parameters", "vectorized", "isolate", "ranks"),
 }
 
 
@@ -86,6 +86,7 @@ class DeclaredModel(CommandKeys):
             vectorized=self.vectorized,
             stochastic=bool(self.stochastic),
             setup=setup,
+            ranks=self.cores,
             outputs=self.outputs,
             fidelity=self.fidelity,
             timeout=self.timeout,

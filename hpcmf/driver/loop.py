@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ from hpcmf.tasks import Failure, Outcome, Shared
 STATUS_SECONDS, STATUS_SHARE = 2.0, 0.01
 # So many dropped samples that crashed are named as they come. The status lists more.
 CRASHES_SHOWN = 10
-NOTES_KEPT = 100
+NOTES_KEPT, LATE_SHOWN = 100, 10
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,9 @@ class _Driver:
         self.study = invocation.begin(saved, pool.size)
         self._shared, self._status_due = Shared(), 0.0
         self._inquest = Inquest(store.directory, store.earlier, self.problem, pool.size, self._digests)
-        self._crashes_shown = 0
+        self._crashes_shown = self._late_shown = 0
+        self._setting_up: set[int] = set()
+        self._lost = ""
 
     def run(self) -> Any:
         study, store = self.study, self.store
@@ -119,12 +122,13 @@ class _Driver:
             closing(self._dispatcher(study.affordable)) as dispatcher,
             closing(Progress(self.invocation.progress)) as progress,
         ):
+            self.pool.on_set_up = partial(self._note_set_up, progress, dispatcher)
             while not study.done:
                 if tasks := study.ask(dispatcher.pending):
                     self._prepare()
                     dispatcher.start(tasks)
                 if dispatcher.pending:
-                    self._report(progress)
+                    self._report(progress, dispatcher)
                 if store.advanced:
                     self._inquest.note_progress()
                 # A study that has just asked for work may have more, so it is not kept waiting.
@@ -133,6 +137,7 @@ class _Driver:
                     study.tell(outcome)
                     self._show_crashes(outcome)
                     self._keep_notes(outcome.notes)
+        self._lost = dispatcher.stragglers.lost()
 
     def _prepare(self) -> None:
         """The state is saved before the work that it asks for, so that a restart finishes the same work."""
@@ -153,18 +158,39 @@ class _Driver:
     def _status(self, **why: str) -> dict[str, Any]:
         status = self.study.status(**why)
         unsaid = [text for text in self.store.record.get("notes", ()) if text not in status["warnings"]]
+        if self._lost:
+            unsaid.append(
+                f"No answer came from {self._lost}, and other workers took over. The result is not affected. "
+                "If this happens again on the same node, have it looked at."
+            )
         return status | {"warnings": [*unsaid, *status["warnings"]]}
 
-    def _report(self, progress: Progress) -> None:
+    def _report(self, progress: Progress, dispatcher: Dispatcher) -> None:
         if self.store.directory is not None and (began := time.monotonic()) >= self._status_due:
             self.store.publish(self._status())
             self._status_due = began + max(STATUS_SECONDS, (time.monotonic() - began) / STATUS_SHARE)
+        while dispatcher.stragglers.news:
+            text, self._late_shown = dispatcher.stragglers.news.pop(0), self._late_shown + 1
+            if self._late_shown <= LATE_SHOWN:
+                print(f"hpcmf: {text}", file=sys.stderr, flush=True)
+        self._show_progress(progress, dispatcher)
+
+    def _show_progress(self, progress: Progress, dispatcher: Dispatcher) -> None:
         if progress.due():
-            progress.show(*self.study.outlook())
+            count, awaited = len(self._setting_up), dispatcher.stragglers.awaited()
+            hindrance = f"{count:,} worker{'s' * (count > 1)} setting up" if count else ""
+            progress.show(*self.study.outlook(), f"waiting for {awaited}" if awaited else hindrance)
+
+    def _note_set_up(self, progress: Progress, dispatcher: Dispatcher, worker: int, begins: bool) -> None:
+        (self._setting_up.add if begins else self._setting_up.discard)(worker)
+        if begins and not self.pool.remote:  # the loop stands still until the set-up is over
+            self._show_progress(progress, dispatcher)
 
     def _dispatcher(self, *affordable: Any) -> Dispatcher:
         pool, invocation = self.pool, self.invocation
-        scheduler = Scheduler(self.problem, pool.size, self.study.timings, pool.remote, *affordable)
+        scheduler = Scheduler(
+            self.problem, pool.size, self.study.timings, pool.remote, *affordable, hosts=pool.hosts
+        )
         scheduler.doubtful = self._inquest.precautions.doubtful
         return Dispatcher(pool, scheduler, invocation.deadline, invocation.settings.retries, self._describe)
 
@@ -175,8 +201,8 @@ class _Driver:
         if "kind" in record:
             refuse_changes(record, identity, self.store.directory)
         digests = [code_digest(model.function, invocation.arguments) for model in problem.models]
-        ranks = [min(model.ranks, self.pool.size) for model in problem.models]
-        job = {"began": time.time(), "workers": self.pool.size, "ranks": ranks}
+        ranks = [model.cores_with(self.pool.size) for model in problem.models]
+        job = {"began": time.time(), "workers": max(self.pool.size, *ranks), "ranks": ranks}
         record.update(identity)
         record["jobs"] = [*record.get("jobs", ()), job]
         record["versions"], record["distributions"] = versions(), problem.inputs.description()
@@ -198,7 +224,7 @@ class _Driver:
         return notes + [
             f"Model {model.name!r} asks for {model.ranks} ranks and ran on one, as there are no workers."
             for model in models
-            if model.ranks > self.pool.size
+            if model.ranks > model.cores_with(self.pool.size)
         ]
 
     def _check_models(self) -> None:

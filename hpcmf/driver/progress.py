@@ -26,12 +26,17 @@ class Progress:
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def show(self, stage: str, share: float, seconds_left: float | None) -> None:
-        """If the seconds left are not given, they follow from the pace since the first call."""
+    def show(self, stage: str, share: float, seconds_left: float | None, hindrance: str = "") -> None:
+        """If the seconds left are not given, they follow from the pace since the first call.
+
+        While there is a `hindrance`, nobody can tell how long is left.
+        """
         elapsed = time.monotonic() - self._began
         then, share_then = self._first = self._first or (elapsed, share)
         if seconds_left is None and share > share_then:
             seconds_left = (1 - share) * (elapsed - then) / (share - share_then)
+        if hindrance:
+            stage, seconds_left = f"{stage}, {hindrance}", None
         times = f"{clock(elapsed)} elapsed, {'?' if seconds_left is None else clock(seconds_left)} remaining"
         if not self._terminal:
             print(f"hpcmf: {stage}, {share:.0%} done, {times}", file=sys.stderr, flush=True)

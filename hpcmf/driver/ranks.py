@@ -4,12 +4,12 @@ import time
 from typing import Any
 
 from hpcmf.driver.loop import Invocation, drive
-from hpcmf.errors import HpcmfError, InputError, Stopped
-from hpcmf.models.problem import Problem
-from hpcmf.parallel.collectives import on_all_ranks, split_teams, together
+from hpcmf.errors import HpcmfError, Stopped
+from hpcmf.parallel.collectives import on_all_ranks, together
 from hpcmf.parallel.evaluator import Evaluator, LocalPool
 from hpcmf.parallel.launch import tell_launcher
 from hpcmf.parallel.signals import STOP, Watchdog, listen, listening
+from hpcmf.parallel.teams import hosts_of_workers, require_teams, split_teams
 from hpcmf.parallel.threads import one_thread
 from hpcmf.tasks import Policy
 
@@ -33,33 +33,26 @@ def _on_ranks(invocation: Invocation, policy: Policy) -> Any:
 
     comm, problem = invocation.comm, invocation.problem
     listen()
-    together(comm, lambda: _require_teams(problem, comm.size - 1))
+    hosts = hosts_of_workers(comm)
+    together(comm, lambda: require_teams(problem.models, hosts))
     own = comm.Dup()
-    policy, teams = own.bcast(policy), split_teams(own, (model.ranks for model in problem.models))
+    policy, teams = own.bcast(policy), split_teams(own, problem.models, hosts)
     returned: Any = None
     error: BaseException | None = None
     if comm.rank:
         returned, error = serve(own, problem, policy, teams)
     else:
         tell_launcher("ready")
-        pool = MpiPool(own)
+        pool = MpiPool(own, hosts)
         try:
             returned = drive(invocation, pool)
         except BaseException as raised:
             error = raised
         told = error if isinstance(error, HpcmfError | None) else HpcmfError(f"The master failed: {error!r}")
-        pool.finish((returned, told), getattr(error, "status", 1) if error else Stopped.status)
+        status = 0 if getattr(returned, "state", "") == "complete" else Stopped.status
+        pool.finish((returned, told), getattr(error, "status", 1) if error else status)
     for team in teams.values():
         team.free()
     if error is not None:
         raise on_all_ranks(error, comm)
     return returned
-
-
-def _require_teams(problem: Problem, workers: int) -> None:
-    widest = max(problem.models, key=lambda model: model.ranks)
-    if widest.ranks > workers:
-        raise InputError(
-            f"Model {widest.name!r} needs {widest.ranks} ranks, and there are {workers} workers besides the "
-            f"master. Use --workers {widest.ranks} or more, or start at least {widest.ranks + 1} ranks."
-        )

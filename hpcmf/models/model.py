@@ -21,6 +21,13 @@ class Adapter(ABC):
         """The model as it runs in a problem with these inputs, and outputs of these sizes."""
 
 
+class Program(Adapter):
+    """It runs in processes of its own. Its model's `ranks` count all their cores, `threads` to a process."""
+
+    threads: int
+    seats: Sequence[Any]
+
+
 class Binding(NamedTuple):
     """What calling a model needs to know of its problem. `words` are put in place of their positions."""
 
@@ -64,6 +71,10 @@ class Model:
     isolate: bool | None = None
     version: str = ""
     binding: Binding | None = field(default=None, repr=False)  # a problem sets it, on its own copy
+
+    def cores_with(self, workers: int) -> int:
+        """For one evaluation. With no workers a function runs on one rank, but a program on all."""
+        return self.ranks if isinstance(self.function, Program) else min(self.ranks, workers)
 
     def __post_init__(self) -> None:
         check_names("model", [self.name])

@@ -1,7 +1,7 @@
 """One model on one batch: finding the samples that fail, and trying those again from a fresh state."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -10,15 +10,17 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import ModelError
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import BadReturn, not_finite
+from hpcmf.models.model import Program
 from hpcmf.models.petsc import silenced_petsc, uses_petsc
-from hpcmf.parallel.collectives import Team
 from hpcmf.parallel.flight import Flight, Recorder
 from hpcmf.parallel.runners import Fault, Runner
 from hpcmf.parallel.signals import STOP, Cancelled, TimedOut, Watchdog
+from hpcmf.parallel.teams import Team
 from hpcmf.tasks import Policy
 
 # Failures beyond this many in a batch are kept as rows of NaN alone; their addresses still replay them.
 DETAILED_FAILURES = 10
+_CANCELLED = "cancelled"
 
 
 class SetUpFailed(Exception):
@@ -42,12 +44,13 @@ class Attempts:
         dog: Watchdog,
         recorder: Recorder,
         team: Team | None,
+        on_set_up: Callable[[bool], None],
     ) -> None:
         self.runner, self.model, self.points, self.addresses = runner, runner.model, points, addresses
         self.policy, self.dog, self.recorder, self.team = policy, dog, recorder, team
         self.values = np.empty((len(points), runner.problem.width(runner.index)))
         self.failed: dict[int, tuple[Fault, int] | None] = {}
-        self.retried, self.set_up_seconds = 0, 0.0
+        self.retried, self.set_up_seconds, self._on_set_up = 0, 0.0, on_set_up
 
     def run(self, recorded_singly: bool, fatal: Mapping[int, str]) -> None:
         """`fatal` has the stack for each sample, by its index, that must not be tried again."""
@@ -128,6 +131,8 @@ class Attempts:
         except Cancelled:
             if self.team is None:  # a team is set up together or not at all
                 self.runner.discard()
+            elif isinstance(self.model.function, Program):
+                self.team.first(_CANCELLED)  # the other members are waiting for the program to end
             raise
         if self.team is not None:
             row, fault = self._agreed(first, stop, error, self.team)
@@ -146,21 +151,31 @@ class Attempts:
         return row, fault
 
     def _set_up(self) -> None:
-        began = time.perf_counter()
+        began, announced = time.perf_counter(), self.model.setup is not None
         try:
+            if announced:
+                self._on_set_up(True)
             self.dog.call(None, self.recorder.call, Flight(self.runner.index), self.runner.prepare)
         except (Exception, SystemExit) as error:
             raise SetUpFailed from error
+        finally:
+            if announced:
+                self._on_set_up(False)
         self.set_up_seconds += time.perf_counter() - began
 
     def _agreed(self, first: int, stop: int, error: Exception | None, team: Team) -> tuple[int, Fault | None]:
         """Only the leader's values count, but an exception on any rank is a failure on all."""
+        if error is not None and STOP.signal is not None and isinstance(self.model.function, Program):
+            team.first(_CANCELLED)  # the signal may have killed the program too
+            raise Cancelled
         if not team.leads:
             self.values[first:stop] = 0
             error = None if isinstance(error, BadReturn) else error
         elif error is None and not np.isfinite(self.values[first:stop]).all():
             error = not_finite(self.model)
         fault = team.first(None if error is None else self._fault(error))
+        if fault == _CANCELLED:
+            raise Cancelled
         return (stop, None) if fault is None else (first, fault)
 
     def _fault(self, error: Exception) -> Fault:

@@ -2,27 +2,33 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
 from hpcmf.errors import HpcmfError, ModelError, Stopped
-from hpcmf.models.model import Adapter, Model
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.parallel.signals import ANSWER_SECONDS, GRACE_SECONDS, STOP
+from hpcmf.parallel.stragglers import Stragglers
 from hpcmf.tasks import Failure, Outcome, Precautions, Shared, Task
 
 TIME_LIMIT = "the time limit"
 # The longest wait for an outcome, so that signals and progress are seen to without a delay that shows.
 TICK_SECONDS = 0.2
-# A worker this long past its time-out counts as stuck, and not merely as slow to answer on a busy node.
-OVERDUE_SECONDS = 10.0
+LOOK_SECONDS = 1.0
 
 
 class Pool(Protocol):
-    """Workers numbered from 0. Those of a `remote` pool work while the master does something else."""
+    """Workers numbered from 0. Those of a `remote` pool work while the master does something else.
+
+    Attributes:
+        hosts: of each worker.
+        on_set_up: the driver puts a function here, to be told a worker and whether it is now setting up.
+    """
 
     size: int
     remote: bool
+    hosts: Sequence[str]
+    on_set_up: Callable[[int, bool], None]
 
     def send(self, worker: int, task: Task) -> None: ...
 
@@ -30,7 +36,8 @@ class Pool(Protocol):
 
     def share(self, shared: Shared | Precautions) -> None: ...
 
-    def cancel(self) -> None: ...
+    def cancel(self, worker: int | None = None) -> None:
+        """What was sent so far, to one worker or to all. Each task is still answered."""
 
 
 class Dispatcher:
@@ -45,12 +52,10 @@ class Dispatcher:
         describe: Callable[[Failure], str],
     ) -> None:
         self.pool, self.scheduler, self.deadline = pool, scheduler, deadline
-        self._retries, self._describe = retries, describe
+        self._describe = describe
         self._ending: HpcmfError | None = None
         self._cancel_at = self._give_up_at = math.inf
-        self._heard = [0.0] * pool.size
-        # How long a worker's first task of a model took, which is more than its set-up did.
-        self._first: dict[tuple[int, int], float] = {}
+        self.stragglers = Stragglers(scheduler, pool.hosts, retries)
         self._next_look = 0.0
 
     @property
@@ -69,19 +74,19 @@ class Dispatcher:
         """
         if not self.pending:
             return
-        scheduler, until = self.scheduler, time.monotonic() + TICK_SECONDS
+        until = time.monotonic() + TICK_SECONDS
         self._hand_out()
-        while scheduler.busy and (arrival := self.pool.receive(TICK_SECONDS if wait else 0)):
+        while self._expects_outcomes() and (arrival := self.pool.receive(TICK_SECONDS if wait else 0)):
             yield self._taken_in(*arrival)
             self._hand_out()
             if time.monotonic() > until:
                 break
             wait = False
-        if not scheduler.busy or time.monotonic() > self._give_up_at:
+        if not self._expects_outcomes() or time.monotonic() > self._give_up_at:
             self._conclude()
-        elif until > self._next_look:
-            self._next_look = until + TICK_SECONDS
-            self._look_for_stuck_workers()
+        elif until > self._next_look and self.pool.remote:
+            self._next_look = until + LOOK_SECONDS
+            self._look_for_stragglers()
 
     def close(self) -> None:
         """Cancel what is still running, as after an error of the master's own, and wait for it to end."""
@@ -91,13 +96,24 @@ class Dispatcher:
         while self.scheduler.busy and time.monotonic() < self._give_up_at and self.pool.remote:
             if arrival := self.pool.receive(TICK_SECONDS):
                 self.scheduler.finished(arrival[0])
+        until = time.monotonic() + ANSWER_SECONDS
+        while any(self.scheduler.owed) and time.monotonic() < until:
+            if arrival := self.pool.receive(TICK_SECONDS):
+                self.scheduler.finished(arrival[0])
+
+    def _expects_outcomes(self) -> bool:
+        """What is queued may be waiting for a worker whose own task was withdrawn."""
+        scheduler = self.scheduler
+        return bool(scheduler.busy or (scheduler.held_up and self._ending is None))
 
     def _taken_in(self, worker: int, outcome: Outcome) -> Outcome:
-        now = time.monotonic()
-        for model in self.scheduler.held[worker][0].models:
-            self._first.setdefault((worker, model), now - self._heard[worker])
+        if self.scheduler.owed[worker]:  # another was quicker
+            self.scheduler.finished(worker)
+            self.stragglers.began(worker, time.monotonic())
+            return Outcome()
+        for loser in self.stragglers.answered(worker, time.monotonic()):
+            self.pool.cancel(loser)
         self.scheduler.finished(worker)
-        self._heard[worker] = now
         if outcome.failure is not None:
             self._end(ModelError(self._describe(outcome.failure)), GRACE_SECONDS)
         elif outcome.error is not None:
@@ -118,7 +134,7 @@ class Dispatcher:
         if self._ending is None:
             for worker, task in self.scheduler.assign(self.deadline - now):
                 if len(self.scheduler.held[worker]) == 1:
-                    self._heard[worker] = now
+                    self.stragglers.began(worker, now)
                 self.pool.send(worker, task)
 
     def _end(self, reason: HpcmfError, grace: float) -> None:
@@ -132,31 +148,9 @@ class Dispatcher:
         if self._ending is not None:
             raise self._ending
 
-    def _look_for_stuck_workers(self) -> None:
-        """A model that hangs in compiled code cannot be interrupted by its own process."""
-        models, now = self.scheduler.problem.models, time.monotonic()
-        if not self.pool.remote or not any(model.timeout for model in models):
-            return
-        for worker, held in enumerate(self.scheduler.held):
-            if not held or not all(_may_hang(models[each]) for each in held[0].models):
-                continue
-            task = held[0]
-            # A set-up has no time limit, and is repeated after each failure.
-            set_ups = sum(
-                self._first.get((worker, each), math.inf) for each in task.models if models[each].setup
-            )
-            one_try = sum(models[index].timeout or 0 for index in task.models) + set_ups
-            allowed = one_try * task.samples * (self._retries + 1)
-            if now > self._heard[worker] + allowed + OVERDUE_SECONDS:
-                names = " or ".join(repr(models[index].name) for index in task.models)
-                error = ModelError(
-                    f"Model {names} timed out on sample {task.stream}:{task.start} or one of the "
-                    f"{task.samples - 1} after it, in compiled code that cannot be interrupted. To retry or "
-                    "drop such samples, give the model isolate=True."
-                )
-                self._end(error, 0)
-
-
-def _may_hang(model: Model) -> bool:
-    """A child, a program or a request can always be interrupted, and a server may be waited for."""
-    return bool(model.timeout) and not model.isolate and not isinstance(model.function, Adapter)
+    def _look_for_stragglers(self) -> None:
+        now = time.monotonic()
+        for worker, task in self.stragglers.look(now) if self._ending is None else ():
+            self.pool.send(worker, task)
+        if reason := self.stragglers.stuck(now):
+            self._end(ModelError(reason), 0)

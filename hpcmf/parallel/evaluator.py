@@ -1,8 +1,9 @@
 """Carrying out tasks, the same on a worker and in process: drawing, evaluating and reducing."""
 
+import socket
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +12,15 @@ from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError
 from hpcmf.limits import MAX_VALUE
 from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
+from hpcmf.models.model import Program
 from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.attempts import Attempts, SetUpFailed
-from hpcmf.parallel.collectives import Team, TeamBroken
 from hpcmf.parallel.compile_cache import guarded_compile_cache, petsc_on_its_own
 from hpcmf.parallel.flight import Recorder
-from hpcmf.parallel.runners import Fault, InChild, InProcess, Runner
+from hpcmf.parallel.runners import Fault, InChild, InProcess, Reserved, Runner
 from hpcmf.parallel.signals import Cancelled, Watchdog
+from hpcmf.parallel.teams import Team, TeamBroken
 from hpcmf.statistics.moments import whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.tasks import Batch, Failure, Outcome, Policy, Precautions, Shared, Task
@@ -28,13 +30,18 @@ RECORDED_SECONDS = 2e-3
 
 
 class Evaluator:
-    """Use it in a `with` block, inside which a crash is reported, and after which no child is left."""
+    """Use it in a `with` block, inside which a crash is reported, and after which no child is left.
+
+    Attributes:
+        on_set_up: is told True as a model's set-up begins, and False as it ends.
+    """
 
     def __init__(
         self, problem: Problem, policy: Policy, dog: Watchdog, worker: int, teams: Mapping[int, Team]
     ) -> None:
         self.problem, self.policy, self.dog, self.worker, self.teams = problem, policy, dog, worker, teams
         self.features: Features | None = None
+        self.on_set_up: Callable[[bool], None] = lambda begins: None
         self._precautions, self._recorder = Precautions(), Recorder(problem.model_names)
         self._runners: dict[int, Runner] = {}
         self._seconds: dict[int, float] = {}  # per evaluation, in each model's latest batch
@@ -103,8 +110,12 @@ class Evaluator:
 
     def _runner(self, index: int, team: Team | None) -> Runner:
         if index not in self._runners:
-            asked = self.problem.models[index].isolate
-            if team is None and (index in self._precautions.suspects if asked is None else asked):
+            asked, function = self.problem.models[index].isolate, self.problem.models[index].function
+            if isinstance(function, Program):
+                function.seats = team.seats if team else ()
+            if isinstance(function, Program) and team is not None and not team.leads:
+                self._runners[index] = Reserved(self.problem, index)
+            elif team is None and (index in self._precautions.suspects if asked is None else asked):
                 self._runners[index] = InChild(self.problem, index)
             else:
                 self._runners[index] = InProcess(self.problem, index, team and team.comm)
@@ -136,7 +147,7 @@ class Evaluator:
         outcome: Outcome,
     ) -> None:
         runner, cold, policy = self._runner(index, team), index not in self._seconds, self.policy
-        attempts = Attempts(runner, points, addresses, policy, self.dog, self._recorder, team)
+        attempts = Attempts(runner, points, addresses, policy, self.dog, self._recorder, team, self.on_set_up)
         care = self._recorded_singly(runner), self._precautions.fatal.get((index, task.stream), {})
         began, clock = time.time(), time.perf_counter()
         if cold:
@@ -147,7 +158,7 @@ class Evaluator:
             attempts.run(*care)
         seconds = time.perf_counter() - clock - attempts.set_up_seconds
         self._seconds[index] = seconds / task.samples
-        seconds = (seconds + drawing) * (team.comm.size if team else 1)
+        seconds = (seconds + drawing) * runner.model.cores_with(team.comm.size if team else 1)
         detailed = ((row, *details) for row, details in attempts.failed.items() if details is not None)
         failures = tuple(
             Failure(
@@ -202,6 +213,9 @@ class LocalPool:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self._tasks: deque[Task] = deque()
+        self.hosts: Sequence[str] = [socket.gethostname()]
+        self.on_set_up: Callable[[int, bool], None] = lambda worker, begins: None
+        evaluator.on_set_up = lambda begins: self.on_set_up(0, begins)
 
     def send(self, worker: int, task: Task) -> None:
         self._tasks.append(task)
@@ -214,5 +228,5 @@ class LocalPool:
     def share(self, shared: Shared | Precautions) -> None:
         self._evaluator.adopt(shared)
 
-    def cancel(self) -> None:
+    def cancel(self, worker: int | None = None) -> None:
         self._tasks.clear()

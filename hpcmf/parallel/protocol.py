@@ -1,12 +1,14 @@
 """Both ends of what the master and its workers say to each other. Worker `w` is rank `w + 1`.
 
 The master sends tasks, and each is answered by one outcome, also if it is cancelled. The last message to
-every worker is the job's ending. A worker that gets a stop signal tells the master.
+every worker is the job's ending, which it acknowledges. A worker tells the master of a stop signal, and of
+each set-up. The master never waits for one worker, which may have frozen.
 """
 
 import sys
 import time
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -15,21 +17,31 @@ from mpi4py import MPI
 from hpcmf.errors import users_traceback
 from hpcmf.models.problem import Problem
 from hpcmf.mpi import abort_at_exit
-from hpcmf.parallel.collectives import Team, poll
+from hpcmf.parallel.collectives import poll
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import GRACE_SECONDS, STOP, Watchdog
+from hpcmf.parallel.stragglers import ranks_named
+from hpcmf.parallel.teams import Team
 from hpcmf.tasks import Outcome, Policy, Precautions, Shared, Task
+
+# A worker that has not acknowledged the ending after this long a silence has frozen.
+FAREWELL_SECONDS = 15.0
+# A long message moves only while the master asks after it. The largest usual one needs less than this.
+TRANSFER_SECONDS = 2e-3
 
 
 class Tag(IntEnum):
-    TASK, SHARED, CANCEL, FINISH, OUTCOME, SIGNAL = range(6)
+    TASK, SHARED, CANCEL, FINISH, OUTCOME, SIGNAL, SET_UP, FAREWELL = range(8)
 
 
 class MpiPool:
     remote = True
 
-    def __init__(self, comm: Any) -> None:
-        self._comm, self.size = comm, comm.size - 1
+    def __init__(self, comm: Any, hosts: Sequence[str]) -> None:
+        self._comm, self.size, self.hosts = comm, comm.size - 1, hosts
+        self.on_set_up: Callable[[int, bool], None] = lambda worker, begins: None
+        self._arriving: dict[int, tuple[int, Any]] = {}  # by worker, the tag and request of a long message
+        self._arrived: deque[tuple[int, int, Any]] = deque()
         self._sends: list[Any] = []
         self._status = MPI.Status()
         self._heard = time.monotonic()
@@ -42,30 +54,62 @@ class MpiPool:
     def share(self, shared: Shared | Precautions) -> None:
         self._tell_all(shared, Tag.SHARED)
 
-    def cancel(self) -> None:
-        self._tell_all(None, Tag.CANCEL)
+    def cancel(self, worker: int | None = None) -> None:
+        for each in range(self.size) if worker is None else (worker,):
+            self._post(None, each, Tag.CANCEL)
 
     def receive(self, timeout: float) -> tuple[int, Outcome] | None:
         """A worker and its outcome. A worker's news of a signal becomes the master's own request to stop."""
-        message = poll(lambda: self._comm.improbe(status=self._status), timeout, self._heard)
-        if not message:
+        if (message := self._next(timeout)) is None:
             return None
-        content, self._heard = message.recv(), time.monotonic()
-        if self._status.tag == Tag.SIGNAL:
+        worker, tag, content = message
+        if tag == Tag.OUTCOME:
+            return worker, content
+        if tag == Tag.SIGNAL:
             STOP.make(content)
-            return None
-        self._owed -= 1
-        return self._status.source - 1, content
+        else:
+            self.on_set_up(worker, content)
+        return None
 
     def finish(self, ending: Any, status: int) -> None:
         """Hand every worker the ending. If one is stuck, the job is aborted as this process exits."""
         self._tell_all(ending, Tag.FINISH)
-        if self._owed:
-            poll(lambda: MPI.Request.Testall(self._sends), GRACE_SECONDS)
-            abort_at_exit(status or 1)
+        silent = set(range(self.size))
+        # Those that owe an outcome have been cancelled, and waited for, already.
+        while silent and (message := self._next(GRACE_SECONDS if self._owed else FAREWELL_SECONDS)):
+            silent -= {message[0]} if message[1] == Tag.FAREWELL else set()
+        if silent:
+            who = ranks_named(sorted(silent), self.hosts)
+            print(f"hpcmf: No answer from {who}. The job ends with an abort.", file=sys.stderr, flush=True)
+            abort_at_exit(status)
             return
         poll(lambda: MPI.Request.Testall(self._sends))
         self._comm.Free()
+
+    def _next(self, timeout: float) -> tuple[int, int, Any] | None:
+        """A worker, and the tag and content of its next message."""
+        if not poll(self._look, timeout, self._heard):
+            return None
+        self._heard = time.monotonic()
+        self._owed -= self._arrived[0][1] == Tag.OUTCOME
+        return self._arrived.popleft()
+
+    def _look(self) -> bool:
+        """The rest of a long message comes only while its sender runs, so it is not waited for."""
+        newest, until = None, 0.0
+        if not self._arrived and (message := self._comm.improbe(status=self._status)):
+            if earlier := self._arriving.pop(worker := self._status.source - 1, None):
+                self._arrived.append((worker, earlier[0], earlier[1].wait()))  # its sender has gone on
+            self._arriving[worker] = self._status.tag, message.irecv()
+            newest, until = worker, time.monotonic() + TRANSFER_SECONDS
+        for worker, (tag, request) in list(self._arriving.items()):
+            whole, content = request.test()
+            while not whole and worker == newest and time.monotonic() < until:
+                whole, content = request.test()
+            if whole:
+                del self._arriving[worker]
+                self._arrived.append((worker, tag, content))
+        return bool(self._arrived)
 
     def _tell_all(self, content: Any, tag: Tag) -> None:
         for worker in range(self.size):
@@ -109,13 +153,16 @@ def _serve(comm: Any, problem: Problem, policy: Policy, teams: Mapping[int, Team
         return comm.improbe(0, status=status)
 
     with Watchdog(cancelled) as dog, Evaluator(problem, policy, dog, comm.rank - 1, teams) as evaluator:
+        evaluator.on_set_up = lambda begins: comm.send(begins, 0, Tag.SET_UP)
         while True:
             content = poll(look).recv()
             if status.tag == Tag.FINISH:
-                return content
+                break
             if status.tag == Tag.TASK:
                 outcome = evaluator.run(content)
                 report_signal()
                 comm.send(outcome, 0, Tag.OUTCOME)
             elif status.tag == Tag.SHARED:
                 evaluator.adopt(content)
+    comm.send(None, 0, Tag.FAREWELL)
+    return content

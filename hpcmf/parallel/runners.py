@@ -73,6 +73,13 @@ class InProcess:
         self.problem.discard(self.index)
 
 
+class Reserved(InProcess):
+    """A worker whose core is lent to the program that its team's leader starts."""
+
+    def fill(self, values: Floats, points: Floats, addresses: Addresses) -> tuple[int, Exception | None]:
+        return len(values), None
+
+
 class InChild:
     """A fork of this process sets the model up, and evaluates it until it dies or is discarded."""
 

@@ -2,12 +2,12 @@
 
 import math
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass
 
 from hpcmf.arrays import Group
 from hpcmf.models.problem import Problem
-from hpcmf.parallel.collectives import team_members
+from hpcmf.parallel.teams import Members, team_layouts
 from hpcmf.statistics.moments import block_size
 from hpcmf.tasks import Task, Timings
 
@@ -38,6 +38,7 @@ class Scheduler:
 
     Attributes:
         pending: per model, the evaluations handed out and not yet back.
+        owed: per worker, the outcomes still to come of tasks that another has finished in its place.
         doubtful: model, stream and index of samples that must run while nothing else does.
     """
 
@@ -48,13 +49,19 @@ class Scheduler:
         timings: Timings,
         prefetch: bool,
         affordable: Callable[[Group, Sequence[int]], float] = lambda models, pending: math.inf,
+        *,
+        hosts: Sequence[str] = (),
     ) -> None:
         self.problem, self.workers, self.timings, self.prefetch = problem, workers, timings, prefetch
         self.ranks = [min(model.ranks, workers) for model in problem.models]
+        self.cores = [model.cores_with(workers) for model in problem.models]
+        layouts = team_layouts(problem.models, hosts or [""] * workers)
+        self._teams = {size: {w: team for team in layout for w in team} for size, layout in layouts.items()}
         self.task_seconds = max(TASK_SECONDS, MASTER_HEADROOM * MASTER_SECONDS * workers)
         self.pending = [0] * len(problem.models)
-        self._affordable = affordable
+        self._affordable, self._hosts = affordable, hosts
         self.held: list[deque[Task]] = [deque() for _ in range(workers)]
+        self.owed = [0] * workers
         self.busy = 0
         self.out_of_time = False
         self._queue: list[_Queued] = []
@@ -77,17 +84,57 @@ class Scheduler:
     def waiting(self) -> int:
         return len(self._queue)
 
+    @property
+    def held_up(self) -> bool:
+        """Whether something is queued that only workers which owe an outcome could run."""
+        sizes = {self.ranks[model] for queued in self._queue for model in queued.task.models}
+        return any(self.owed) and any(next(self._idle_crews(size), None) is None for size in sizes)
+
     def finished(self, worker: int) -> None:
-        task = self.held[worker].popleft()
-        self.busy -= 1
-        for model in task.models:
-            self.pending[model] -= task.samples * (worker % self.ranks[model] == 0)
-        self._returned.update(task.models)
-        if self.held[worker]:
-            self._soon_idle[worker] = None
+        """Its next outcome has come."""
+        if self.owed[worker]:
+            self.owed[worker] -= 1
         else:
+            self._returned.update(self._release(worker).models)
+        if self.held[worker] and not self.owed[worker]:
+            self._soon_idle[worker] = None
+        elif not self.owed[worker]:
             self._soon_idle.pop(worker, None)
             self._idle[worker] = None
+
+    def leads(self, worker: int, task: Task) -> bool:
+        """Whether this worker's outcome holds the values."""
+        return (size := self.ranks[task.models[0]]) == 1 or self._teams[size][worker][0] == worker
+
+    def crew_of(self, worker: int, task: Task) -> Members:
+        """Those that run this task together, with their leader first."""
+        return (worker,) if (size := self.ranks[task.models[0]]) == 1 else self._teams[size][worker]
+
+    def duplicate(self, leader: int) -> Members:
+        """Idle workers that now hold this one's tasks too, on another host if possible. There may be none."""
+        tasks, hosts = list(self.held[leader]), self._hosts
+        crews = list(self._idle_crews(self.ranks[tasks[0].models[0]]))
+        crew = min(crews, key=lambda each: bool(hosts) and hosts[each[0]] == hosts[leader], default=())
+        self._soon_idle.pop(leader, None)
+        for task in tasks if crew else ():
+            for model in task.models:
+                self.pending[model] += task.samples
+            for worker in crew:
+                self._hand(worker, task, False)
+        return crew
+
+    def withdraw(self, worker: int) -> None:
+        """Its first task is wanted no more. It gets no other until it has answered."""
+        self._release(worker)
+        self._soon_idle.pop(worker, None)
+        self.owed[worker] += 1
+
+    def _release(self, worker: int) -> Task:
+        task = self.held[worker].popleft()
+        self.busy -= 1
+        for model in task.models if self.leads(worker, task) else ():
+            self.pending[model] -= task.samples
+        return task
 
     def assign(self, seconds_left: float = math.inf) -> Iterator[tuple[int, Task]]:
         """Tasks for the workers that can take one now."""
@@ -95,7 +142,7 @@ class Scheduler:
             if self.timings.count(model := self._returned.pop()) > RETIMING * self._timed[model]:
                 self._timed[model], self._sorted = self.timings.count(model), False
         self.out_of_time, position = False, 0
-        reserved = 0  # the workers below this wait for their teams
+        reserved: Set[int] = frozenset()  # workers that wait for their teams
         while position < len(self._queue) and (self._idle or self._soon_idle):
             if self._alone and self.busy:
                 return
@@ -111,7 +158,8 @@ class Scheduler:
             if not workers:
                 if samples and size == 1:
                     return
-                reserved = max(reserved, self.workers // size * size if samples else 0)
+                if samples:
+                    reserved = reserved | self._teams[size].keys() if reserved else self._teams[size].keys()
                 position += 1
                 continue
             task, rest = queued.task.cut(samples)
@@ -126,6 +174,14 @@ class Scheduler:
             for worker in workers:
                 self._hand(worker, task, size == 1 and queued.seconds <= self.task_seconds)
                 yield worker, task
+
+    def _idle_crews(self, size: int) -> Iterator[Members]:
+        if size == 1:
+            return ((worker,) for worker in self._idle)
+        teams = (
+            team for worker in self._idle if (team := self._teams[size].get(worker)) and team[0] == worker
+        )
+        return (team for team in teams if all(member in self._idle for member in team))
 
     def _in_doubt(self, task: Task) -> bool:
         return any(
@@ -142,13 +198,12 @@ class Scheduler:
             self._soon_idle[worker] = None
 
     def _takers(
-        self, queued: _Queued, position: int, size: int, reserved: int, seconds_left: float
+        self, queued: _Queued, position: int, size: int, reserved: Set[int], seconds_left: float
     ) -> Sequence[int]:
         if size > 1:
-            teams = (team_members(worker // size, size) for worker in self._idle if worker % size == 0)
-            return next((team for team in teams if all(member in self._idle for member in team)), ())
+            return next(self._idle_crews(size), ())
         for worker in self._idle:
-            if worker >= reserved:
+            if worker not in reserved:
                 return (worker,)
         # A task waits behind another only if both are short, and if others are left for the other workers.
         plenty = queued.task.samples > self.workers or position + 1 < len(self._queue)
@@ -166,7 +221,7 @@ class Scheduler:
         if queued.seconds == math.inf:
             return int(min(1, self._affordable(task.models, self.pending)))
         if seconds_left < math.inf:
-            slowest = sum(self.timings.slowest(model) / self.ranks[model] for model in task.models)
+            slowest = sum(self.timings.slowest(model) / self.cores[model] for model in task.models)
             if DEADLINE_MARGIN * min(slowest, 3 * queued.seconds) > seconds_left:
                 self.out_of_time = True
                 return 0
@@ -197,16 +252,16 @@ class Scheduler:
             self.add(rest)
 
     def _sort(self) -> None:
-        rates = [(self.timings.rate(model) or math.inf) / ranks for model, ranks in enumerate(self.ranks)]
+        rates = [(self.timings.rate(model) or math.inf) / cores for model, cores in enumerate(self.cores)]
         for queued in self._queue:
             queued.seconds = sum(rates[model] for model in queued.task.models)
         self._queue.sort(key=self._urgency)
         self._sorted = True
 
     def _urgency(self, queued: _Queued) -> tuple[float, ...]:
-        models = queued.task.models
+        models, turn = queued.task.models, queued.task.turn
         if queued.seconds < math.inf:
-            return 1, -queued.seconds
+            return turn, 1, -queued.seconds
         # Untimed models go first, but a group waits to be split until nothing else is left.
         cost = self.problem.models[models[0]].cost or 0
-        return (0, -cost, models[0]) if len(models) == 1 else (2, models[0])
+        return (turn, 0, -cost, models[0]) if len(models) == 1 else (turn, 2, models[0])

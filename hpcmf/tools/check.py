@@ -25,10 +25,11 @@ from hpcmf.models.addresses import Purpose, stream_of
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
 from hpcmf.mpi import library_version, own_communicator
-from hpcmf.parallel.collectives import split_teams, together
+from hpcmf.parallel.collectives import together
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.launch import tell_launcher
 from hpcmf.parallel.signals import STOP, Watchdog, listen
+from hpcmf.parallel.teams import hosts_of_workers, split_teams
 from hpcmf.slurm.settings import SlurmSettings
 from hpcmf.store import paths
 from hpcmf.store.atomic import write_json
@@ -158,8 +159,9 @@ def _evaluated(
     problem = evaluator.problem
     stream = stream_of(tuple(range(len(problem.models))), Purpose.PILOT)
     team = evaluator.teams.get(problem.models[model].ranks)
-    size = problem.models[model].ranks if comm is not None and problem.models[model].ranks < comm.size else 1
-    chosen = comm is None or (comm.rank and (comm.rank - 1) // size in (0, (comm.size - 1) // size - 1))
+    in_teams = any(from_all(comm, team is not None))
+    size = problem.models[model].ranks if in_teams else problem.models[model].cores_with(1)
+    chosen = comm is None or (team and team.outermost if in_teams else comm.rank in (1, comm.size - 1))
 
     def evaluate() -> Any:
         outcome = evaluator.run(Task(stream, (model,), start, samples)) if chosen else None
@@ -237,7 +239,7 @@ def check(comm: Any, subject: Subject) -> dict[str, Any]:
     runnable = together(
         comm, lambda: [index for index in models if not _needs_training(problem, index, seed)]
     )
-    teams = {} if comm is None else split_teams(comm, (model.ranks for model in problem.models))
+    teams = {} if comm is None else split_teams(comm, problem.models, hosts_of_workers(comm))
     with (
         Watchdog(lambda: STOP.signal is not None) as dog,
         Evaluator(problem, Policy(seed, retries=0), dog, comm.rank - 1 if comm else 0, teams) as evaluator,
@@ -292,7 +294,7 @@ def _judge_sizes(
     """Whether each model fits the ranks here, and the jobs that a `[slurm]` table asks for."""
     for index, trial in trials.items():
         model = problem.models[index]
-        if model.ranks > max(workers, 1):
+        if model.ranks > max(workers, 1) and model.cores_with(1) == 1:
             findings.warnings.append(
                 f"Model {model.name!r} asks for {model.ranks} ranks and was tried on one. "
                 f"Check it with --workers {model.ranks}."

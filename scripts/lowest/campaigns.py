@@ -28,9 +28,9 @@ budget = 60
 inputs.x = {{ distribution = "uniform", low = 0, high = 1 }}
 models = [
     {{ name = "server", url = "http://127.0.0.1:{port}", cost = 1 }},
-    {{ name = "program", command = "cat y.yaml", template = "y.yaml.tmpl", output_file = "y.yaml", cost = 0.1 }},
+    {{ name = "cat", command = "cat y.yaml", template = "y.yaml.tmpl", output_file = "y.yaml", cost = 0.1 }},
 ]
-surrogates = [{{ name = "fit", kind = "svr", of = "program", samples = 20, cost = 0.001 }}]
+surrogates = [{{ name = "fit", kind = "svr", of = "cat", samples = 20, cost = 0.001 }}]
 """
 
 with socket.socket() as probe:

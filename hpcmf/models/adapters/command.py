@@ -19,22 +19,29 @@ from hpcmf.children import without_launcher
 from hpcmf.errors import InputError, ModelError
 from hpcmf.files.text import decode
 from hpcmf.limits import MAX_FILE_BYTES
+from hpcmf.models.adapters.launching import Placement, Seat, launchers_in
 from hpcmf.models.adapters.placeholders import Template
 from hpcmf.models.adapters.printed import read_outputs
 from hpcmf.models.adapters.process import STDERR, STDOUT, run_program
 from hpcmf.models.adapters.seeds import draw_seed
 from hpcmf.models.inputs import Inputs
-from hpcmf.models.model import Adapter, Model
+from hpcmf.models.model import Model, Program
 
 FAILURES_KEPT = 5  # work directories per model and process, so that dropped samples cannot fill a disk
 STDERR_BYTES_SHOWN = 3000
 
 
 @dataclass
-class Command(Adapter):
+class Command(Program):
     """Runs `arguments` in a fresh directory for each sample, and reads the outputs from what it leaves.
 
     `templates` and `files` are keyed by their path in that directory, and `outputs` holds each one's size.
+
+    Attributes:
+        launcher: None for the default, and empty for none.
+        calls: the launchers that its own scripts call.
+        shared_scratch: for a program on several nodes, which cannot share a node's own temporary folder.
+        seats: those of the workers that are reserved for it, if any are.
     """
 
     arguments: Sequence[Template]
@@ -50,6 +57,12 @@ class Command(Adapter):
     success_pattern: re.Pattern[str] | None
     output_file: str | None
     scratch: Path | None
+    ranks: int = 1
+    threads: int = 1
+    launcher: Sequence[Template] | None = None
+    calls: frozenset[str] = frozenset()
+    shared_scratch: Path | None = None
+    seats: Sequence[Seat] = field(default=(), init=False)
     failures: int = field(default=0, init=False)
 
     def completed(self, model: Model, inputs: Inputs, sizes: Mapping[str, int]) -> Model:
@@ -61,16 +74,22 @@ class Command(Adapter):
         return replace(model, function=replace(self, inputs=inputs))
 
     def __call__(self, point: Floats, generator: np.random.Generator | None = None) -> list[float]:
-        values = {**self.parameters, **self.inputs.values(point)}
+        placement = Placement(
+            self.ranks, self.threads, self.seats or [Seat.own()] * self.ranks * self.threads
+        )
+        values = {**placement.placeholders(), **self.parameters, **self.inputs.values(point)}
         if generator is not None:
             values["seed"] = draw_seed(generator)
         arguments = [text for argument in self.arguments for text in argument.arguments(values)]
-        if self.scratch is not None:
-            self.scratch.mkdir(parents=True, exist_ok=True)
-        folder, keep = Path(tempfile.mkdtemp(prefix="hpcmf-", dir=self.scratch)), False
+        launcher = None if self.launcher is None else [word.fill(values) for word in self.launcher]
+        arguments = placement.command(launcher, arguments)
+        scratch = self.scratch or (self.shared_scratch if placement.spans_nodes else None)
+        if scratch is not None:
+            scratch.mkdir(parents=True, exist_ok=True)
+        folder, keep = Path(tempfile.mkdtemp(prefix="hpcmf-", dir=scratch)), False
         try:
             self._prepare(folder, values)
-            self._run(arguments, folder, values)
+            self._run(arguments, folder, values, placement)
             return self._read(folder)
         except ModelError as error:
             self.failures += 1
@@ -101,8 +120,11 @@ class Command(Adapter):
         if self.output_file is not None and self.output_file not in self.templates:
             (folder / self.output_file).unlink(missing_ok=True)
 
-    def _run(self, arguments: list[str], folder: Path, values: Mapping[str, Any]) -> None:
-        added = {name: value.fill(values) for name, value in self.environment.items()}
+    def _run(
+        self, arguments: list[str], folder: Path, values: Mapping[str, Any], placement: Placement
+    ) -> None:
+        added = placement.variables(folder, self.calls | launchers_in(" ".join(arguments)))
+        added |= {name: value.fill(values) for name, value in self.environment.items()}
         try:
             status = run_program(arguments, folder, without_launcher(os.environ) | added)
         except OSError as error:
