@@ -1,13 +1,14 @@
 """What a study asks for and is told: tasks, their outcomes, and how long they took."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
+from hpcmf.models.addresses import group_of
 from hpcmf.statistics.moments import Moments
 from hpcmf.statistics.quantities import Features
 
@@ -62,6 +63,60 @@ class Batch:
     def count(self) -> int:
         return len(self.values)
 
+    def part(self, start: int, stop: int) -> Self:
+        """Those of its samples that lie in this range of the stream, with their share of the time."""
+        values = self.values[max(start - self.start, 0) : max(stop - self.start, 0)]
+        seconds = self.seconds * len(values) / self.count
+        return replace(self, start=max(start, self.start), values=values, seconds=seconds, retried=0)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Consecutive whole blocks of a stream, of which only the moments are kept.
+
+    Attributes:
+        first: the index of the first block.
+        rows: for each block, its samples, each model's core-seconds, and its `mean` and `scatter` flattened.
+    """
+
+    stream: int
+    first: int
+    rows: Floats
+    began: float = 0.0
+    worker: int = 0
+    retried: int = 0
+
+    @classmethod
+    def of(cls, batches: Sequence[Batch], blocks: Mapping[int, Moments]) -> Self:
+        """`batches` are those of the group's models, on samples that cover these blocks."""
+        one = batches[0]
+        samples = blocks[min(blocks)].samples
+        start = [samples, *(batch.seconds * samples / batch.count for batch in batches)]
+        rows = [
+            np.concatenate([start, mean.ravel(), scatter.ravel()]) for _, mean, scatter in blocks.values()
+        ]
+        retried = sum(batch.retried for batch in batches)
+        return cls(one.stream, min(blocks), np.array(rows), one.began, one.worker, retried)
+
+    @property
+    def start(self) -> int:
+        return self.first * int(self.rows[0, 0])
+
+    @property
+    def samples(self) -> int:
+        return len(self.rows) * int(self.rows[0, 0])
+
+    def seconds(self) -> dict[int, float]:
+        """By model."""
+        group = group_of(self.stream)
+        return dict(zip(group, self.rows[:, 1 : 1 + len(group)].sum(axis=0).tolist(), strict=True))
+
+    def blocks(self, features: Features) -> dict[int, Moments]:
+        count, models = len(self.rows), len(group_of(self.stream))
+        means, scatters = np.split(self.rows[:, 1 + models :], [len(features.owner) * models], axis=1)
+        each = zip(means.reshape(count, -1, models), scatters.reshape(count, -1, models, models), strict=True)
+        return {self.first + at: Moments(int(self.rows[0, 0]), *pair) for at, pair in enumerate(each)}
+
 
 class Shared(NamedTuple):
     """What a study has learnt that its workers need: the surrogates' fits by model, and what to reduce to."""
@@ -86,11 +141,15 @@ class Precautions(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """What every rank must know to evaluate. With `drop`, a failed evaluation is kept as a row of NaN."""
+    """What every rank must know to evaluate. With `drop`, a failed evaluation is kept as a row of NaN.
+
+    Without `keep_all`, the whole blocks of a task come back as a `Summary`.
+    """
 
     seed: int
     retries: int = 1
     drop: bool = False
+    keep_all: bool = True
 
 
 class Task(NamedTuple):
@@ -120,6 +179,7 @@ class Outcome:
 
     Attributes:
         blocks: the moments of the whole blocks that the task covers.
+        summary: samples that are in neither `batches` nor `blocks`.
         failure: an evaluation that failed for good, when failures are not dropped.
         error: why the campaign cannot go on.
         notes: warnings about the models.
@@ -131,6 +191,24 @@ class Outcome:
     error: str | None = None
     cancelled: bool = False
     notes: list[str] = field(default_factory=list)
+    summary: Summary | None = None
+
+    def pieces(self) -> Iterator[tuple[int, int, int]]:
+        """The stream, the first sample and the number of evaluations of each part."""
+        yield from ((batch.stream, batch.start, batch.count) for batch in self.batches)
+        if (summary := self.summary) is not None:
+            yield summary.stream, summary.start, summary.samples * len(group_of(summary.stream))
+
+    def summarise(self, first_sample: int) -> None:
+        """Let go of the values in the whole blocks from this sample on."""
+        blocks = {at: each for at, each in self.blocks.items() if at * each.samples >= first_sample}
+        if not blocks or any(batch.failures or batch.cold for batch in self.batches):
+            return
+        summary = self.summary = Summary.of(self.batches, blocks)
+        self.blocks = {at: each for at, each in self.blocks.items() if at not in blocks}
+        start, stop = summary.start, summary.start + summary.samples
+        parts = [(batch.part(0, start), batch.part(stop, 2**62)) for batch in self.batches]
+        self.batches = [part for pair in parts for part in pair if part.count]
 
 
 class Timings:

@@ -1,7 +1,7 @@
 """What a campaign has sampled and spent, what has failed, and which tasks would bring it to its targets."""
 
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -9,13 +9,13 @@ import numpy as np
 from hpcmf.arrays import Floats, Group
 from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.ledger import Ledger, anchor_of
-from hpcmf.campaign.state import CampaignState
+from hpcmf.campaign.state import Ahead, CampaignState
 from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import group_of
 from hpcmf.statistics.moments import block_size
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Shared, Task, Timings
+from hpcmf.tasks import Outcome, Shared, Summary, Task, Timings
 
 # With measured costs the rest of the budget is held back, for tasks that take longer than those before.
 GUARDED_SHARE = 0.99
@@ -49,9 +49,61 @@ class Accounts:
         self._declared = np.array([model.cost or np.nan for model in models], dtype=float)
         self.measured = bool(np.isnan(self._declared).any())
         self.unit = "core-seconds" if np.isnan(self._declared).all() else ""
+        self.ahead = state.ahead
+        for stream, (seen, _) in self.ahead.items():
+            self.ledger.show_up_to(stream, seen)
+        for summary in stored.summaries():
+            self.ledger.note_summary(summary)
+            self._count(summary)
+
+    def _count(self, summary: Summary) -> None:
+        self.retried += summary.retried
+        for model, seconds in summary.seconds().items():
+            self.timings.add(model, summary.samples, seconds, cold=False)
+
+    def promise(self, stream: int, seen: int, count: int) -> None:
+        """So many samples of the stream will be taken. For now no decision looks beyond the first `seen`."""
+        seen, before = self.ahead.get(stream, (seen, seen))
+        if count > before:
+            self.ahead[stream] = Ahead(seen, count)
+            self.ledger.show_up_to(stream, seen)
+
+    def promised(self, stream: int) -> int:
+        """The samples that the stream has or will have."""
+        return self.ahead[stream].promised if stream in self.ahead else self.ledger.reach(stream)
+
+    def see(self, streams: Iterable[int]) -> None:
+        for stream in list(streams):
+            del self.ahead[stream]
+            self.ledger.show_up_to(stream, None)
+
+    def committed_runs(self) -> list[int]:
+        """Per model, the evaluations made or promised. Unlike the first, that does not depend on timing."""
+        runs = self.timings.evaluations()
+        for task in self.ledger.missing({stream: count for stream, (_, count) in self.ahead.items()}):
+            for model in task.models:
+                runs[model] += task.samples
+        return runs
+
+    def committed(self) -> float:
+        """What is spent or promised."""
+        return math.fsum(np.nan_to_num(self.costs()) * self.committed_runs())
+
+    def seen_cost(self) -> float:
+        """Of the samples that the estimates rest on."""
+        each = np.nan_to_num(self.costs())
+        return self.committed() - math.fsum(
+            n * each[list(group_of(s))].sum() for s, n in self.unseen().items()
+        )
+
+    def unseen(self) -> dict[int, int]:
+        """The number of promised samples, by stream."""
+        return {stream: count - seen for stream, (seen, count) in self.ahead.items()}
 
     def add(self, outcome: Outcome) -> None:
         self.ledger.add(outcome)
+        if outcome.summary is not None:
+            self._count(outcome.summary)
         for batch in outcome.batches:
             self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
             self.retried += batch.retried
@@ -64,6 +116,10 @@ class Accounts:
     def sample(self, targets: Targets) -> Steps[bool]:
         """False if the budget ran out first, which only measured costs can cause."""
         ledger, features, state = self.ledger, self.features, self._state
+        # Promised samples may have been reduced already, so they are seen all at once or not at all.
+        beyond = {s: max(targets[s], n) for s, (seen, n) in self.ahead.items() if targets.get(s, 0) > seen}
+        targets = {**targets, **beyond}
+        self.see(beyond)
         if not features.calibrated:
             # The first samples fix the centres that every later sample is reduced with.
             sizes = {stream: block_size(features.layout, group_of(stream)) for stream in targets}
@@ -72,11 +128,16 @@ class Accounts:
             state.anchor = state.anchor or anchor_of(counts, features, 0)
             yield ledger.missing(dict([state.anchor]))
             ledger.calibrate(0, *state.anchor)
-        if self.shared.features is None:
-            ledger.restore()
-            self.shared = self.shared._replace(features=features)
+        self.share_features()
         yield ledger.missing(targets)
         return not ledger.missing(targets)
+
+    def share_features(self) -> bool:
+        """Once they are calibrated. Returns whether they are."""
+        if self.shared.features is None and self.features.calibrated:
+            self.ledger.restore()
+            self.shared = self.shared._replace(features=self.features)
+        return self.features.calibrated
 
     def costs(self) -> Floats:
         """NaN for a model whose cost is still to be measured."""
@@ -133,4 +194,14 @@ class Accounts:
             "Too few samples succeeded to estimate anything. The first failure was of model "
             f"{self.campaign.problem.model_names[failure.model]!r} on sample {failure.address}:\n"
             f"{failure.traceback}"
+        )
+
+
+def refuse_other_quantities(state: CampaignState, campaign: Campaign, stored: Archive) -> None:
+    """Moments that were kept without their values serve only the quantities that they were made for."""
+    names = [quantity.name for quantity in campaign.quantities]
+    if len(stored.rows) > len(stored.table) and names != state.quantities:
+        raise InputError(
+            f'With keep = "costly", this campaign kept only the moments of {", ".join(state.quantities)} for '
+            "its cheapest samples. Ask `hpcmf estimate` for other quantities, or choose a new directory."
         )

@@ -7,10 +7,11 @@ from hpcmf.models.addresses import Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Task
+from hpcmf.tasks import Outcome, Summary, Task
 
 Range = tuple[int, int]
 BLOCKS_PER_READ = 4
+RANGES_PER_MERGE = 2**15  # outcomes come out of order, and each may leave a range of its own
 
 
 def is_sampled(stream: int) -> bool:
@@ -31,6 +32,7 @@ class Ledger:
 
     def __init__(self, features: Features, archive: Archive) -> None:
         self.features, self._archive = features, archive
+        self._horizons: dict[int, int] = {}
         self.tallies: dict[int, Tally] = {}
         self._ranges: dict[tuple[int, int], list[Range]] = defaultdict(list)
         for stream, model in archive.series:
@@ -47,30 +49,59 @@ class Ledger:
         self.features.calibrate(reference, group_of(stream), self.tally(stream).leading(count))
 
     def restore(self) -> None:
+        for summary in self._archive.summaries():
+            self.tally(summary.stream).add_blocks(summary.blocks(self.features))
         for stream, tally in self.tallies.items():
             blocks = max(self._archive.complete(stream, tally.group) // tally.size, 1)
+            blocks = min(blocks, tally.divided or blocks)
             for reduced in stored_blocks(self._archive, self.features, stream, 1, blocks):
                 tally.add_blocks(reduced)
             self.restore_beyond(stream, blocks)
 
     def restore_beyond(self, stream: int, blocks: int) -> None:
-        for model in group_of(stream):
-            self._restore_raw(stream, model, blocks * self.tally(stream).size, 2**62)
+        """Block by block, so that few are open at a time."""
+        tally, pieces = self.tally(stream), []
+        for model in tally.group:
+            for low, high in self._archive.ranges(stream, model):
+                edges = range(max(low // tally.size, blocks) * tally.size, high, tally.size)
+                pieces += [(max(edge, low), min(edge + tally.size, high), model) for edge in edges]
+        for start, stop, model in sorted(pieces):
+            tally.add(model, start, self._archive.read(stream, model, start, stop), {})
 
     def add(self, outcome: Outcome) -> None:
         for batch in outcome.batches:
-            ranges, stop = self._ranges[batch.stream, batch.model], batch.start + batch.count
-            ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == batch.start else batch.start, stop))
+            self._note(batch.stream, batch.model, batch.start, batch.count)
             if is_sampled(batch.stream):
                 self.tally(batch.stream).add(batch.model, batch.start, batch.values, outcome.blocks)
         if outcome.blocks:
             self.tally(outcome.batches[0].stream).add_blocks(outcome.blocks)
+        if (summary := outcome.summary) is not None:
+            self.note_summary(summary)
+            self.tally(summary.stream).add_blocks(summary.blocks(self.features))
+
+    def note_summary(self, summary: Summary) -> None:
+        for model in group_of(summary.stream):
+            self._note(summary.stream, model, summary.start, summary.samples)
+
+    def _note(self, stream: int, model: int, start: int, count: int) -> None:
+        ranges = self._ranges[stream, model]
+        ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == start else start, start + count))
+        if len(ranges) % RANGES_PER_MERGE == 0:
+            ranges[:] = _joined(ranges)
+
+    def show_up_to(self, stream: int, horizon: int | None) -> None:
+        """Later samples of the stream count neither towards its moments nor towards its `reach`."""
+        self._horizons[stream] = 2**62 if horizon is None else horizon
+        self.tally(stream).show_up_to(horizon)
 
     def has(self, stream: int, model: int, index: int) -> bool:
         return any(start <= index < stop for start, stop in self._ranges.get((stream, model), ()))
 
     def reach(self, stream: int) -> int:
-        """One past the last sample that any model of the stream has."""
+        """One past the last sample that any model of the stream has, within its horizon."""
+        return min(self._end(stream), self._horizons.get(stream, 2**62))
+
+    def _end(self, stream: int) -> int:
         return max(
             (stop for model in group_of(stream) for _, stop in self._ranges.get((stream, model), ())),
             default=0,
@@ -79,7 +110,7 @@ class Ledger:
     def missing(self, targets: Mapping[int, int]) -> list[Task]:
         tasks = []
         for stream, count in targets.items():
-            reach = min(self.reach(stream), count)
+            reach = min(self._end(stream), count)
             for model in group_of(stream):
                 tasks += [Task(stream, (model,), a, b - a) for a, b in self.gaps(stream, model, reach)]
             if reach < count:
@@ -105,6 +136,13 @@ class Ledger:
             for start in range(max(low, first), min(high, stop), tally.size):
                 end = min(start + tally.size, high, stop)
                 tally.add(model, start, self._archive.read(stream, model, start, end), {})
+
+
+def _joined(ranges: list[Range]) -> list[Range]:
+    joined: list[Range] = []
+    for start, stop in sorted(ranges):
+        joined.append((joined.pop()[0] if joined and joined[-1][1] == start else start, stop))
+    return joined
 
 
 def stored_blocks(archive: Archive, features: Features, stream: int, first: int, stop: int) -> Iterator[dict]:

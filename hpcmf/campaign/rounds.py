@@ -19,16 +19,19 @@ from hpcmf.allocation.solve import solve
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.head_start import floor_of
 from hpcmf.campaign.multilevel import Levels
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.campaign.priors import extrapolated_costs
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Purpose, stream_of
+from hpcmf.models.addresses import Purpose, group_of, stream_of
 
 # Each round takes twice as much as the one before, so that 4/7 of the budget is planned on the other 3/7.
 # More rounds would make workers wait more often for the slowest sample.
 ROUNDS, GROWTH = 3, 2.0
+# Where nothing is promised yet, so much more of the plan is: as much as the first round takes.
+FURTHER = 1 / 7
 # A round towards a tolerance costs at most this many times all before it, in case the plan is far too large.
 CAUTION = 100.0
 # As large as the automatic pilot for a tolerance.
@@ -37,10 +40,6 @@ CONVINCING_PILOT = 20
 MEASURED_BUDGET, MEASURED_SHARE = 0.98, 0.85
 # A strictly unbiased campaign cannot follow the drift, so its one round leaves this much room for it.
 UNBIASED_BUDGET = 0.95
-# The reference model gets a sixth of the cost, which adds at most a fifth to the variance. Of 1,024 runs'
-# worth that is 170, which show a difference on 2% of the inputs 97 times in 100. Beyond that the share falls
-# as the fourth root of the cost, so what may be missed, 1 / n, still shrinks faster than the error.
-FLOOR_SHARE, FLOOR_POWER = 1 / 6, 0.75
 # A closer look grows this many times in a step, as the plan that pays for it shrinks when doubt does.
 LOOK = 4
 # A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
@@ -59,6 +58,7 @@ class Planner:
         )
         self.rounds = self.settings.rounds or (1 if single else ROUNDS)
         self._drifting = accounts.measured and self.campaign.budget is not None and not estimator.unbiased
+        self.further: dict[int, int] = {}  # the last round's targets, and a little more of its plan
         self._floor = 0
         if self._drifting:
             self.rounds = (self.settings.rounds or ROUNDS) + 1
@@ -85,7 +85,7 @@ class Planner:
             return self._towards_mse(stage)
         if self.campaign.budget is None:
             return self._towards_tolerance(stage)
-        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.spent()
+        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.committed()
         if self._drifting:
             budget = spent + MEASURED_SHARE * (budget - spent) if last else MEASURED_BUDGET * budget
         elif self.accounts.measured:
@@ -128,7 +128,7 @@ class Planner:
             ensemble, margin = self._ensemble(), 1 + 1 / math.sqrt(self.findings.pilot_size or math.inf)
             return self._part_of(self._solve(ensemble, None, self._limits(ensemble) / margin), stage, 1, True)
         if stage < self.rounds:
-            allocation, spent, usual = self.whole_plan(), self.accounts.spent(), self._share(stage)
+            allocation, spent, usual = self.whole_plan(), self.accounts.committed(), self._share(stage)
             if stage == 0 and allocation.cost < (least := self._least_cost()):
                 allocation, usual = self._solve(self._ensemble(), least, None), 1
             elif look := self._closer_look(stage, in_doubt):
@@ -136,6 +136,9 @@ class Planner:
             share = min(usual, CAUTION * spent / allocation.cost if spent and self.rounds > 1 else 1)
             if part := self._part_of(allocation, stage - (share < usual), share, False):
                 return part
+        if self.accounts.ahead:  # the error is judged on all that was planned
+            self.further = {}
+            return Round(max(stage, self.rounds) - 1, {}, False)
         ensemble = self._ensemble()
         limits = self._limits(ensemble)
         # An error that cannot be measured at all is no reason to sample for ever; it gets a warning.
@@ -198,9 +201,7 @@ class Planner:
             return solve(ensemble, request)
         best = None if request.budget else solve(ensemble, request)
         runs = (best.cost if best else request.budget or 0) / ensemble.costs[0]
-        self._floor = int(
-            min(FLOOR_SHARE * runs, runs**FLOOR_POWER, request.max_samples.get(reference, runs))
-        )
+        self._floor = int(min(floor_of(runs), request.max_samples.get(reference, runs)))
         if best and best.evaluations[reference] >= self._floor:
             return best
         try:
@@ -217,8 +218,8 @@ class Planner:
         settings, active = campaign.settings, list(self.estimator.active)
         names = [campaign.problem.model_names[model] for model in active]
         taken: Counter[tuple[str, ...]] = Counter()
-        unused, cost_taken = np.array(self.accounts.timings.evaluations()), 0.0
-        for group, count in zip(analysis.groups, analysis.counts.astype(int).tolist(), strict=True):
+        unused, cost_taken = np.array(self.accounts.committed_runs()), 0.0
+        for group, count in self._taken().items():
             taken[tuple(names[position] for position in group)] += count
             unused[[active[position] for position in group]] -= count
             cost_taken += count * float(analysis.costs[list(group)].sum())
@@ -257,6 +258,16 @@ class Planner:
             chain=settings.chain and [name for name in settings.chain if name in names],
         )
 
+    def _taken(self) -> Counter[tuple[int, ...]]:
+        """The samples that are seen or promised, by group."""
+        analysis, active = self.analysis, self.estimator.active
+        taken: Counter[tuple[int, ...]] = Counter()
+        for group, count in zip(analysis.groups, analysis.counts.astype(int).tolist(), strict=True):
+            taken[group] += count
+        for stream, count in self.accounts.unseen().items():
+            taken[tuple(at for at, model in enumerate(active) if model in group_of(stream))] += count
+        return taken
+
     def _ensemble(self) -> Ensemble:
         """Of the targets alone."""
         analysis = self.analysis
@@ -290,26 +301,33 @@ class Planner:
         model, accounts = self.estimator.active[0], self.accounts
         cost, done, stream = (
             float(accounts.costs()[model]),
-            accounts.timings.count(model),
+            accounts.committed_runs()[model],
             stream_of((model,)),
         )
         affordable = math.floor(left / cost * self._share(stage) * (1 + 1e-13))
         count = int(max(min(affordable, self.campaign.caps.get(model, math.inf) - done), 0))
         if not count and not done:
             raise InputError(f"One high-fidelity sample costs {cost:.6g}. Raise the budget to at least that.")
-        return Round(stage, {stream: self.accounts.ledger.reach(stream) + count}, last)
+        self.further = (
+            {stream: accounts.promised(stream) + count + count // 2} if not self.campaign.caps else {}
+        )
+        return Round(stage, {stream: accounts.promised(stream) + count}, last)
 
     def _part_of(self, allocation: Allocation, stage: int, share: float, last: bool) -> Round | None:
         """The reference model's floor is met at once, so that what it shows can still change the plan."""
-        analysis, targets, have = self.analysis, {}, self.analysis.reference_runs
+        taken, targets, self.further = self._taken(), {}, {}
+        have = sum(count for group, count in taken.items() if 0 in group)
         planned = allocation.evaluations[allocation.ensemble.models[0]]
         early = max(share, min((self._floor - have) / max(planned - have, 1), 1))
         for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):
-            taken = sum(n for each, n in zip(analysis.groups, analysis.counts, strict=True) if each == group)
-            if count > taken:
+            if (more := count - taken[group]) > 0:
                 stream = stream_of(tuple(self.estimator.active[position] for position in group))
-                more = math.ceil((early if 0 in group else share) * (count - taken))
-                targets[stream] = self.accounts.ledger.reach(stream) + more
+                least, before = early * (0 in group), self.accounts.promised(stream)
+                targets[stream] = before + math.ceil(max(least, share) * more)
+                if stage < self.rounds:
+                    self.further[stream] = before + math.ceil(
+                        max(least, min(share + min(share, FURTHER), 1)) * more
+                    )
         return Round(stage, targets, last) if targets else None
 
 

@@ -43,6 +43,20 @@ class Round(NamedTuple):
     last: bool
 
 
+class Ahead(NamedTuple):
+    """Totals of a stream: the samples that decisions may look at, and those that will be taken."""
+
+    seen: int
+    promised: int
+
+
+class Lead(NamedTuple):
+    """Which parts of the head start have been settled."""
+
+    fine: bool = False
+    cheap: bool = False
+
+
 @dataclass
 class CampaignState:
     """Models are indices into the problem's.
@@ -56,6 +70,7 @@ class CampaignState:
         round: the one in progress, or the last.
         plans: the allocation of the whole campaign that each round was a part of, as JSON.
         history: the estimates after each round, for the report.
+        ahead: the streams that have samples promised and not yet seen.
     """
 
     phase: Phase = Phase.TRAINING
@@ -69,6 +84,8 @@ class CampaignState:
     round: Round | None = None
     plans: list[dict[str, Any]] = field(default_factory=list)
     history: list[dict[str, Any]] = field(default_factory=list)
+    ahead: dict[int, Ahead] = field(default_factory=dict)
+    lead: Lead = Lead()
 
     @property
     def planned_pilot(self) -> int | None:
@@ -77,6 +94,7 @@ class CampaignState:
 
     def to_json(self) -> dict[str, Any]:
         nested = {
+            "ahead": list(self.ahead.items()),
             "findings": self.findings._asdict(),
             "estimator": self.estimator and self.estimator.to_dict(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
@@ -89,6 +107,8 @@ class CampaignState:
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Format 1 kept no phase or findings, so its campaigns go through their stored pilot once more."""
         readers: dict[str, Any] = {
+            "ahead": lambda pairs: {stream: Ahead(*counts) for stream, counts in pairs},
+            "lead": lambda flags: Lead(*flags),
             "phase": Phase,
             "anchor": tuple,
             "findings": lambda f: Findings(**f | {"known_values": np.array(f["known_values"], float)}),

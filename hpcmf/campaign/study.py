@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from hpcmf.arrays import Group
-from hpcmf.campaign.accounts import Accounts, Steps
+from hpcmf.campaign.accounts import Accounts, Steps, refuse_other_quantities
 from hpcmf.campaign.definition import Campaign
+from hpcmf.campaign.head_start import HeadStart
+from hpcmf.campaign.overlap import Overlap
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
-from hpcmf.campaign.state import CampaignState, Phase, Round
+from hpcmf.campaign.state import CampaignState, Lead, Phase, Round
 from hpcmf.campaign.status import estimates_of, forecast, progress_of, spending_of, statistics_of
 from hpcmf.campaign.training import Training
 from hpcmf.errors import InputError
@@ -27,7 +29,7 @@ CUT = (
 
 
 class CampaignStudy:
-    """A `Study`. It decides only when nothing is pending, so the order of outcomes cannot change the result.
+    """A `Study`. Each decision sees samples fixed in advance, so the order of outcomes changes nothing.
 
     With `plan_only` it is done after the pilot, and its status holds the plan.
     """
@@ -36,11 +38,15 @@ class CampaignStudy:
         self.campaign, self.workers, self.plan_only = campaign, workers, plan_only
         self.state, self._notes = CampaignState.from_json(saved.state), list(saved.notes)
         self._earlier, self._keeps_history = saved.final or {}, saved.lasting
+        refuse_other_quantities(self.state, campaign, saved.samples)
         self._adopt_goal(finished=saved.final is not None and not plan_only)
         self._finished_before = self.state.phase is Phase.DONE
         self.accounts = Accounts(campaign, self.state, saved.samples)
         self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
+        self._overlap = Overlap(self.accounts, 1 if plan_only else workers)
+        self._head_start = HeadStart(self.accounts, self.state, self._overlap.enabled)
+        self._trained = False
         self._steps: Iterator[list[Task]] = self._train()
         self._planner: Planner | None = None
         self._forecast: dict[str, Any] | None = None
@@ -54,18 +60,25 @@ class CampaignStudy:
         return self.state.phase is Phase.DONE or self._forecast is not None
 
     def ask(self, pending: int) -> list[Task]:
-        while not pending and not self.done:
+        self._advance_head_start()
+        new: list[Task] = []
+        while not new and not self.done and not self._overlap.waiting(pending):
             if (tasks := next(self._steps, None)) is None:
                 self._steps = self._pilot() if self.state.phase is Phase.PILOT else self._round()
-            elif tasks:
+            elif new := self._overlap.step(tasks):
                 self._asked = [
                     count + sum(task.samples for task in tasks if model in task.models)
                     for model, count in enumerate(self.timings.evaluations())
                 ]
-                return tasks
-        return []
+            self._advance_head_start()
+        return new + (self._overlap.filler() if self._trained and not self.done else [])
+
+    def _advance_head_start(self) -> None:
+        if self.state.phase is Phase.PILOT:
+            self._head_start.advance()
 
     def tell(self, outcome: Outcome) -> None:
+        self._overlap.count(outcome)
         self.accounts.add(outcome)
         self._training.add(outcome.batches)
 
@@ -84,6 +97,7 @@ class CampaignStudy:
         if earlier["costs"] != goal["costs"]:
             self._notes.append("The declared costs have changed. All samples are priced at the new ones.")
         if earlier != goal:
+            state.ahead, state.lead = {}, Lead()
             state.phase, state.round, state.pilot_size = Phase.TRAINING, None, None
         elif finished:
             state.phase = Phase.DONE
@@ -92,6 +106,7 @@ class CampaignStudy:
 
     def _train(self) -> Steps[None]:
         yield from self._training.steps()
+        self._trained = True
         if self.state.phase is Phase.TRAINING:
             self.state.phase = Phase.PILOT
 
@@ -117,6 +132,9 @@ class CampaignStudy:
             self._plan_round(planner, 0)
         elif (yield from self.accounts.sample(current.targets)) and not current.last:
             self._plan_round(planner, current.stage + 1)
+        elif self.accounts.ahead:  # the budget ran out, and what has come of the promised samples counts
+            self.accounts.see(self.accounts.ahead)
+            state.round = current._replace(last=True)
         elif planner.analysis.has_estimate:
             if state.estimator.unbiased and self.accounts.ledger.missing(current.targets):
                 state.findings = planner.findings = state.findings._replace(
@@ -144,6 +162,7 @@ class CampaignStudy:
         if planner.allocation is not None and (coming is not None or not state.plans):
             state.plans.append(plain(planner.allocation.to_dict()))
         coming = coming or Round(MOST_ROUNDS, {}, last=True)
+        coming = self._overlap.staggered(coming, planner.further, planner.estimator.active[0])
         ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
         state.round, state.estimator = coming._replace(targets=ready | coming.targets), planner.estimator
         state.findings = planner.findings
@@ -157,7 +176,7 @@ class CampaignStudy:
 
     def _note_history(self, planner: Planner) -> None:
         if self._keeps_history and planner.analysis.has_estimate:
-            cost = self.accounts.spent()
+            cost = self.accounts.seen_cost()
             found = estimates_of(planner.analysis, self.campaign.problem.model_names, cost)[0]
             scalars = {name: mean for name, mean in found["mean"].items() if name not in found["pointwise"]}
             point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})

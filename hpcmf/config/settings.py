@@ -26,7 +26,7 @@ from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
-SINCE_FORMAT_2 = ("min_samples",)
+SINCE_FORMAT_2 = ("min_samples", "overlap")
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -97,6 +97,10 @@ class RunSettings(Section):
         """Whether a failed evaluation is a row of NaN, and not the end."""
         return True
 
+    @property
+    def keeps_all(self) -> bool:
+        return True
+
 
 class Settings(RunSettings):
     """See docs/campaign-file.md for each option."""
@@ -108,6 +112,8 @@ class Settings(RunSettings):
     pilot: Annotated[PilotSettings, BeforeValidator(_pilot)] = PilotSettings()
     rounds: Annotated[int, Field(ge=1, le=20)] | None = None
     unbiased: bool = False
+    overlap: bool = True
+    keep: Literal["all", "costly"] = "all"
     quantities: Names = []
     targets: Names = []
     on_failure: Literal["stop", "drop"] = "stop"
@@ -154,13 +160,19 @@ class Settings(RunSettings):
     def drops_failures(self) -> bool:
         return self.on_failure == "drop"
 
+    @property
+    def keeps_all(self) -> bool:
+        return self.keep == "all"
+
     def quantity_names(self) -> list[str]:
         named = self.tolerance.outputs if self.tolerance else ()
         return [*self.quantities, *self.targets, *named, *self.output_weights]
 
     def goal(self) -> dict[str, Any]:
         """All that decides which samples are wanted, as JSON."""
-        goal = self.model_dump(mode="json", exclude={*RunSettings.model_fields, "on_failure"}, fallback=repr)
+        goal = self.model_dump(
+            mode="json", exclude={*RunSettings.model_fields, "on_failure", "keep"}, fallback=repr
+        )
         # The rest of a path depends on where the command is given.
         if isinstance(self.pilot.statistics, Path):
             goal["pilot"]["statistics"] = self.pilot.statistics.name

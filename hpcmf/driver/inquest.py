@@ -123,7 +123,7 @@ class Inquest:
             problem.model_names,
             code,
         )
-        self._stored, self._advanced = int(earlier.table["count"].sum()), False
+        self._stored, self._advanced = int(earlier.rows["count"].sum()), False
         self._in_place = {
             index
             for index, model in enumerate(problem.models)

@@ -17,7 +17,7 @@ from hpcmf.tasks import Policy
 def run_study(invocation: Invocation) -> Any:
     """Every rank calls it, and gets the result or the same error."""
     settings = invocation.settings
-    policy = Policy(settings.seed, settings.retries, settings.drops_failures)
+    policy = Policy(settings.seed, settings.retries, settings.drops_failures, settings.keeps_all)
     with listening(), one_thread():
         if invocation.comm is not None:
             return _on_ranks(invocation, policy)

@@ -27,6 +27,8 @@ from hpcmf.tasks import Batch, Failure, Outcome, Policy, Precautions, Shared, Ta
 
 # Recording one sample takes some 20 microseconds, which is lost in an evaluation of this length.
 RECORDED_SECONDS = 2e-3
+# So many samples of each group are stored in any case, for exports and for quantities asked for later.
+ALWAYS_KEPT = 2**17
 
 
 class Evaluator:
@@ -187,6 +189,8 @@ class Evaluator:
         ):
             values = [batch.values for batch in outcome.batches]
             outcome.blocks = whole_blocks(self.features, task.models, task.start, values)
+            if not self.policy.keep_all:
+                outcome.summarise(ALWAYS_KEPT)
 
 
 def _refuse_overflow(values: Floats, task: Task) -> None:

@@ -8,4 +8,4 @@ from hpcmf.store.reading import Stored
 def batch_table(stored: Stored) -> np.ndarray:
     # The table has a checksum of its own. Verifying the samples too would read all of a large campaign.
     with stored.archive(verify=slice(0)) as archive:
-        return archive.table
+        return archive.rows

@@ -108,6 +108,8 @@ class _OpenBlock:
 
 
 class Tally:
+    """A horizon limits how many samples it shows. Set one before any later sample is added."""
+
     def __init__(self, features: Features, group: Group) -> None:
         self.features, self.group = features, group
         self.size = block_size(features.layout, group)
@@ -117,6 +119,7 @@ class Tally:
         self._waiting: dict[int, Moments] = {}
         self._bulk: Moments | None = None
         self._next = 1
+        self._horizon: int | None = None
         self._samples: tuple[int, GroupSamples] | None = None
 
     def add(self, model: int, start: int, values: Floats, reduced: Mapping[int, Moments]) -> None:
@@ -131,12 +134,28 @@ class Tally:
             low, high = max(start, origin), min(stop, origin + self.size)
             block.values[position][low - origin : high - origin] = values[low - start : high - start]
             block.filled[position, low - origin : high - origin] = True
-            if index and block.ready() == self.size:
-                self.add_blocks({index: self._moments(self._open.pop(index).values)})
+            self._close(index)
+
+    def _close(self, index: int) -> None:
+        if index and index != self.divided and self._open[index].ready() == self.size:
+            self.add_blocks({index: self._moments(self._open.pop(index).values)})
+
+    @property
+    def divided(self) -> int | None:
+        """The block that the horizon lies within. It must come as values, since only a part of it shows."""
+        return self._horizon // self.size if self._horizon and self._horizon % self.size else None
+
+    def show_up_to(self, horizon: int | None) -> None:
+        divided, self._horizon = self.divided, horizon
+        if divided in self._open:
+            self._close(divided)
+        self.add_blocks({})
 
     def add_blocks(self, blocks: Mapping[int, Moments]) -> None:
         self._waiting.update(blocks)
-        while self._next in self._waiting:
+        while self._next in self._waiting and (
+            self._horizon is None or self._next < self._horizon // self.size
+        ):
             self._bulk = merged(self._bulk, self._waiting.pop(self._next), self.features)
             self._next += 1
 
@@ -147,13 +166,21 @@ class Tally:
     @property
     def ready(self) -> int:
         """How many leading samples are complete, failed ones included."""
-        if (first := self._first.ready()) < self.size:
-            return first
-        return self._next * self.size + (self._open[self._next].ready() if self._next in self._open else 0)
+        if (count := self._first.ready()) == self.size:
+            count = self._next * self.size + (
+                self._open[self._next].ready() if self._next in self._open else 0
+            )
+        return count if self._horizon is None else min(count, self._horizon)
 
     def leading(self, count: int = HEAD) -> list[Floats]:
         """Each model's raw values on the first samples."""
-        return self._first.leading(min(count, self._first.ready()))
+        return self._first.leading(min(count, self.size, self.ready))
+
+    def leading_of(self, models: Group, count: int) -> list[Floats] | None:
+        """These models' values on the first samples, whatever the horizon, or None while any is missing."""
+        positions, count = [self.group.index(model) for model in models], min(count, self.size)
+        whole = self._first.filled[positions, :count].all()
+        return [self._first.values[position][:count] for position in positions] if whole else None
 
     def samples(self) -> GroupSamples:
         ready = self.ready

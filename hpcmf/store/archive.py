@@ -1,12 +1,13 @@
 """The table that says which batches a file holds, and the batches of several files as one collection."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, Self
 
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.tasks import Batch, Failure
+from hpcmf.tasks import Batch, Failure, Summary
 
 ROW = np.dtype(
     [
@@ -26,6 +27,17 @@ ROW = np.dtype(
         ("crc32", "<u4"),
     ]
 )
+
+
+# A summary is stored as a batch with a row for each block, under its stream's number with this bit set.
+SUMMARISED = 1 << 62
+
+
+def batch_of(summary: Summary) -> Batch:
+    seconds = summary.seconds()
+    details = sum(seconds.values()), summary.began, summary.worker
+    batch = Batch(summary.stream | SUMMARISED, min(seconds), summary.first, summary.rows, *details)
+    return replace(batch, retried=summary.retried)
 
 
 def table_of(batches: Sequence[Batch]) -> np.ndarray:
@@ -101,14 +113,17 @@ class Source(Protocol):
 
 
 class Archive:
+    """`table` and `series` list the batches of values. `rows` is the table with the summaries after them."""
+
     def __init__(self, sources: Sequence[Source] = ()) -> None:
         self._sources = list(sources)
         owners = np.repeat(np.arange(len(sources)), [len(source.table) for source in sources])
         whole = np.concatenate([np.empty(0, ROW), *(source.table for source in sources)])
-        self.table, rows, self.shortened = without_overlap(whole)
+        self.rows, rows, self.shortened = without_overlap(whole)
+        self.table = self.rows[: np.searchsorted(self.rows["stream"], SUMMARISED)]
         self._owners = owners[rows]
         self.series = series(self.table)
-        for row in np.flatnonzero(self.shortened & (self.table["failed"] > 0)).tolist():
+        for row in np.flatnonzero(self.shortened & (self.rows["failed"] > 0)).tolist():
             self.table["failed"][row] = np.isnan(self._rows(row)[:, 0]).sum()
         records = [Failure(**record) for source in sources for record in source.documents.get("failures", ())]
         self.failures = list({(f.stream, f.model, f.index): f for f in records}.values())
@@ -155,14 +170,21 @@ class Archive:
                 retried=entry["retried"],
             )
 
+    def summaries(self) -> Iterator[Summary]:
+        for row in range(len(self.table), len(self.rows)):
+            stream, first, *details = self.rows[["stream", "start", "began", "worker", "retried"]][
+                row
+            ].tolist()
+            yield Summary(stream - SUMMARISED, first, self._rows(row), *details)
+
     def numbers(self) -> Iterator[np.ndarray]:
-        """What is stored for each row of the table."""
-        places = self._owners.tolist(), self.table["offset"].tolist(), sizes(self.table).tolist()
+        """What is stored for each of the `rows`."""
+        places = self._owners.tolist(), self.rows["offset"].tolist(), sizes(self.rows).tolist()
         for owner, offset, size in zip(*places, strict=True):
             yield self._sources[owner].read(offset, size)
 
     def _rows(self, row: int, start: int = 0, stop: int = 2**62) -> Floats:
-        _, _, first, count, width, inputs, offset, *_ = self.table[row].tolist()
+        _, _, first, count, width, inputs, offset, *_ = self.rows[row].tolist()
         low, high, columns = max(start - first, 0), min(stop - first, count), width + inputs
         numbers = self._sources[self._owners[row]].read(offset + low * columns, (high - low) * columns)
         return numbers.reshape(-1, columns)

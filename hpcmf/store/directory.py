@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.store import paths
-from hpcmf.store.archive import Archive
+from hpcmf.store.archive import Archive, batch_of
 from hpcmf.store.atomic import UNFINISHED, cannot_write, sync_directory, write_json
 from hpcmf.store.claim import Claim
 from hpcmf.store.committer import Committer
@@ -100,6 +100,8 @@ class DirectoryStore:
         for batch in outcome.batches:
             self._failures += len(batch.failures)
             writer.add(batch, batch.failures if self._failures <= MAX_FAILURE_RECORDS else ())
+        if outcome.summary is not None:
+            writer.add(batch_of(outcome.summary), ())
         if outcome.failure is not None:
             writer.add(None, (outcome.failure,))
         writer.check()

@@ -18,7 +18,7 @@ import numpy as np
 
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import group_of, purpose_of
-from hpcmf.store.archive import ROW, Archive, runs, series, sizes
+from hpcmf.store.archive import ROW, SUMMARISED, Archive, runs, series, sizes
 from hpcmf.store.atomic import replacing
 from hpcmf.store.paths import RESULTS
 from hpcmf.store.retrying import ReadFailed, read_into, retried
@@ -137,7 +137,7 @@ def write_archive(
     """Everything as one file, in order. `numbers` may wrap the archive's own."""
     failures = [asdict(failure) for failure in archive.failures[:MAX_FAILURE_RECORDS]]
     documents = {"failures": failures, **(documents or {})}
-    write_batches(path, archive.table, numbers or archive.numbers(), documents, ~archive.shortened, extra)
+    write_batches(path, archive.rows, numbers or archive.numbers(), documents, ~archive.shortened, extra)
 
 
 DOCUMENTS = ("failures", "campaign", "status")
@@ -225,7 +225,7 @@ def add_views(
 ) -> None:
     """Users' names are attributes, never parts of a path, so any text will do."""
     names = list(record["models"])
-    for (stream, model), rows in series(table).items():
+    for (stream, model), rows in series(table[table["stream"] < SUMMARISED]).items():
         group = file.require_group(f"samples/{stream}")
         group.attrs["purpose"] = purpose_of(stream).name.lower()
         group.attrs["models"] = [names[member] for member in group_of(stream)]
