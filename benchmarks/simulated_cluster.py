@@ -41,7 +41,7 @@ class Simulated(NamedTuple):
 
 
 def hierarchy(slowest, models=7, ratio=10, growth=2.5):
-    """The seconds of each model, and a root of their covariance that gives each level a share of the budget."""
+    """Each model's seconds, and a root of a covariance that gives each level a share of the budget."""
     errors = growth ** -np.arange(models - 1.0, -1, -1)
     return slowest / ratio ** np.arange(float(models)), np.triu(np.ones((models, models))) * errors
 
