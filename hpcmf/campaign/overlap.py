@@ -30,7 +30,7 @@ class Overlap:
         """Whether the current step still lacks evaluations."""
         if not pending:  # what has not come by now was not affordable
             self._issued, self._awaited = {}, 0
-        return bool(pending) and (self._awaited > 0 or not self._accounts.ahead)
+        return bool(pending) and (self._awaited > 0 or not self._issued)
 
     def step(self, wanted: Sequence[Task]) -> list[Task]:
         """Of the tasks that the next step waits for, those that are not under way."""

@@ -7,6 +7,7 @@ their plan. So a mistake of the pilot's is found while most of the budget is sti
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,7 @@ UNBIASED_BUDGET = 0.95
 LOOK = 4
 # A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
 OVERSHOOT, LARGEST_STEP = 1.02, 0.5
+SPARING = 1.05  # of the whole campaign's cost
 
 
 class Planner:
@@ -146,7 +148,7 @@ class Planner:
             return None
         try:
             ensemble, aims = recalibrated(self.analysis, ensemble, limits)
-            allocation = self._solve(ensemble, None, aims)
+            allocation = self._top_up(ensemble, aims)
         except InputError:
             if not self.shortfall():
                 return None  # the caps allow no safety margin, but the tolerance itself is met
@@ -155,6 +157,19 @@ class Planner:
         before = self.accounts.timings.count(self.estimator.active[0])
         more = allocation.evaluations[ensemble.models[0]] - before
         return self._part_of(allocation, max(stage, self.rounds), min(1, before / max(more, 1)), False)
+
+    def _top_up(self, ensemble: Ensemble, aims: Floats) -> Allocation:
+        """All workers would wait for a few runs of the reference model, so it is spared if that is cheap."""
+        best, reference = self._solve(ensemble, None, aims), ensemble.models[0]
+        have, estimator = self._request(None).taken, self.estimator
+        runs = sum(count for group, count in have.items() if reference in group)
+        if not self.settings.overlap or best.evaluations[reference] <= runs or len(ensemble.models) == 1:
+            return best
+        with suppress(InputError):
+            if (spared := self._solve(ensemble, None, aims, {reference: runs})).cost <= SPARING * best.cost:
+                return spared
+        self.allocation, self.estimator = best, estimator
+        return best
 
     def _closer_look(self, stage: int, in_doubt: bool = False) -> Round | None:
         """More samples of all the models together, paid for as the floor is, before the first round.
@@ -179,8 +194,15 @@ class Planner:
             return 0
         return CONVINCING_PILOT * float(self.analysis.costs.sum())
 
-    def _solve(self, ensemble: Ensemble, budget: float | None, limits: Floats | None) -> Allocation:
+    def _solve(
+        self,
+        ensemble: Ensemble,
+        budget: float | None,
+        limits: Floats | None,
+        caps: dict[str, int] | None = None,
+    ) -> Allocation:
         request = self._request(budget)
+        request = replace(request, max_samples={**request.max_samples, **(caps or {})})
         # Only a constant output can have a limit of zero, and it has no say.
         tolerance = (
             None

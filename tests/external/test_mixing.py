@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 from external.declaring import declared
 from scipy import stats
@@ -70,7 +69,7 @@ def test_a_wrong_function_is_refused(folder, keys, message):
 def test_a_command_in_a_python_problem_gets_its_transformed_inputs():
     models = [
         hpcmf.command("program", ["awk", "BEGIN { print {a} * {b} }"], 10),
-        hpcmf.Model("formula", lambda x: x[0] * np.sin(x[1]) + 1, 0.01),
+        hpcmf.Model("formula", lambda x: x[0] * x[1] + 0.1 * x[0], 0.01),
     ]
     inputs = {"a": stats.uniform(), "b": stats.uniform()}
     problem = hpcmf.Problem(inputs, ["y"], models, transform=lambda z: z[:, [0, 0]])
