@@ -14,7 +14,7 @@ extras = [setup["options.extras_require"][name] for name in ("mpich", "report", 
 print("".join([setup["options"]["install_requires"], *extras]).replace(">=", "=="))
 PYTHON
 "$python" -m venv --without-pip "$work/env"
-"$python" -m pip --python "$work/env/bin/python" install --quiet --no-compile --requirement "$work/lowest.txt"
+"$python" -m pip --python "$work/env/bin/python" install --quiet --no-compile --prefer-binary --requirement "$work/lowest.txt"
 
 export PYTHONPATH=$PWD PATH="$work/env/bin:$PATH" no_proxy=127.0.0.1
 cp scripts/lowest/* "$work"
