@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from invoking import BIN, hpcmf
 
+from hpcmf.cli.either_kind import refuse_what_the_job_would
+from hpcmf.config.file import read_campaign
 from hpcmf.errors import InputError
 from hpcmf.files.schema import validated
 from hpcmf.slurm.script import Job
@@ -54,3 +56,26 @@ def test_a_dry_run_of_a_design_writes_nothing_and_a_real_one_needs_slurm(tmp_pat
     refusal = hpcmf("submit", "campaign.toml", cwd=tmp_path, environment={"PATH": str(BIN)}, status=1)
     assert "login node" in refusal.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["campaign.toml"]
+
+
+@pytest.mark.parametrize("setup", ["", 'setup = "module load solver"'])
+@pytest.mark.parametrize(
+    ("top", "model", "message"),
+    [
+        ("", "tiemout = 5", "Did you mean 'timeout'"),
+        ("max_samples = { fien = 5 }", "", "Did you mean 'fine'"),
+        ('surrogates = [{ kind = "polynomial", degre = 2 }]', "", "Did you mean 'degree'"),
+    ],
+)
+def test_submit_refuses_what_the_job_would(tmp_path, setup, top, model, message):
+    def check(top, model):
+        program = "solver-from-a-module" if setup else "echo"
+        (tmp_path / "c.toml").write_text(
+            f'outputs = ["y"]\nbudget = 9\n{top}\ninputs.x = {{ distribution = "uniform", low = 0, high = 1 }}\n'
+            f'[[models]]\nname = "fine"\ncommand = "{program} {{x}}"\n{model}\n[slurm]\n{setup}'
+        )
+        refuse_what_the_job_would(read_campaign(tmp_path / "c.toml"))
+
+    check("", "")
+    with pytest.raises(InputError, match=message):
+        check(top, model)

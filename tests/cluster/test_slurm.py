@@ -2,12 +2,16 @@
 
 import json
 import os
+import pty
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
 from cluster.daemons import private_cluster
 from invoking import BIN, eventually, hpcmf, hpcmf_json
+
+from hpcmf.store.reading import Stored
 
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 AWKWARD = """étude "1" d'été $HOME `id` 50%j #2"""
@@ -18,6 +22,8 @@ import ctypes, os, pathlib, signal, time
 import hpcmf
 
 libc = ctypes.CDLL(None)
+if os.environ.get("KILL_AT_ONCE") and os.environ["SLURM_PROCID"] == "1":
+    os.kill(os.getpid(), signal.SIGKILL)
 
 def fine(x):
     time.sleep(float(os.environ.get("NAP", 0)))
@@ -56,10 +62,21 @@ setup = {setup}
 # The first job is cut to a minute, so it has 20 s for more than 20 s of work. Later ones get longer,
 # because they compete for the cores with all the other cases.
 CUT_SHORT = "scontrol update JobId=$SLURM_JOB_ID TimeLimit=$((SLURM_RESTART_COUNT ? 5 : 1))"
+RESTART_ONCE = 'if [ ! -e requeued ]; then touch requeued; scontrol requeue "$SLURM_JOB_ID"; sleep 60; fi'
+NO_EXPORT = 'mpi = "pmi2"\noptions = "--export=PYTHONPATH"'
+SITE_DEFAULTS = {"SBATCH_PARTITION": "nowhere", "SBATCH_JOB_NAME": "mine", "SBATCH_OUTPUT": "/dev/null"}
 CASES = {
     "requeue": {"setup": ["export NAP=1.5", CUT_SHORT], "tasks": 3},
     "resubmit": {"setup": ["export ACCIDENT=SIGUSR1"], "more": 'launcher = "mpiexec"\nchain = "resubmit"'},
     "killed": {"setup": ["export ACCIDENT=SIGKILL"]},
+    "killed under mpiexec": {"setup": ["export ACCIDENT=SIGKILL"], "more": 'launcher = "mpiexec"'},
+    # After the memory limit has killed a rank, srun exits with 1. No cgroup can be had here to make it.
+    "status 1": {
+        "setup": ["export ACCIDENT=SIGKILL"],
+        "more": """launcher = ["sh", "-c", 'srun --mpi=pmi2 --wait=10 "$@" || exit 1', "launcher"]""",
+    },
+    "restarted": {"setup": [RESTART_ONCE, "export KILL_AT_ONCE=1"]},
+    "other defaults": {"setup": ["export CRASH=nan"], "on_failure": "drop", "more": NO_EXPORT},
     "segfault": {"setup": ["export CRASH=segfault"], "on_failure": "drop"},
     "quit": {"setup": ["export CRASH=quit"], "on_failure": "drop"},
     "failing": {"setup": ["export ACCIDENT=raise"]},
@@ -101,9 +118,8 @@ def log_of(cluster, root, uninterrupted):
     def submit(name):
         file = write_campaign(root / name, **CASES.get(name, {}))
         if name in CASES:
-            jobs[name] = hpcmf_json(
-                "submit", file.relative_to(root), cwd=root, environment=cluster.environment
-            )
+            environment = cluster.environment | (SITE_DEFAULTS if name == "other defaults" else {})
+            jobs[name] = hpcmf_json("submit", file.relative_to(root), cwd=root, environment=environment)
             return
         jobs[name] = {"name": name, "log": root.with_name(f"{name}.log")}
         options = ["--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--time=5", f"--job-name={name}"]
@@ -121,7 +137,7 @@ def log_of(cluster, root, uninterrupted):
         if name == "requeue":  # it is short of time, so it gets going before any other starts
             eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")), 60)
     yield awaited
-    for maps in root.glob("killed/maps"):
+    for maps in root.glob("*/maps"):
         for left_by_the_kill in re.findall(r"/dev/shm/mpich_\w+", maps.read_text()):
             Path(left_by_the_kill).unlink(missing_ok=True)
 
@@ -151,7 +167,7 @@ def test_slurms_refusal_is_passed_on(cluster, root):
     assert "Correct [slurm]" in refusal and "invalid partition" in refusal
 
 
-@pytest.mark.parametrize("case", ["requeue", "resubmit", "killed"])
+@pytest.mark.parametrize("case", ["requeue", "resubmit", "killed", "killed under mpiexec", "status 1"])
 def test_a_chain_of_jobs_equals_an_uninterrupted_run(log_of, root, uninterrupted, case):
     log = log_of(case)
     ids = jobs_in(log)
@@ -183,6 +199,46 @@ def test_one_submission_gets_past_samples_that_end_their_rank(log_of, root, case
 def test_a_chain_that_cannot_succeed_ends(log_of, case, reason):
     log = log_of(case)
     assert len(jobs_in(log)) == 1 and reason in log and "stopping" in log.splitlines()[-1], log
+
+
+def test_a_new_job_does_not_count_the_restarts_of_the_one_before(log_of):
+    """The requeued job dies with nothing stored and gets its one more try, which ends the chain."""
+    log = log_of("restarted")
+    assert re.findall(r"job (\d+) .*: started", log) == ["1", "2", "3"] and "stored nothing new" in log, log
+
+
+def test_the_campaign_file_beats_the_shells_defaults_and_the_set_up_reaches_the_ranks(log_of, root):
+    assert log_of("other defaults").endswith("complete.\n")
+    assert hpcmf_json("status", root / "other defaults" / "runs" / AWKWARD, cwd=root)["failed"] > 0
+
+
+def test_commands_typed_in_an_interactive_step(cluster, root, uninterrupted):
+    file = write_campaign(root / "interactive")
+    file.with_name("c.toml").write_text(file.read_text())
+    runs = {"alone": "hpcmf run", "workers": "hpcmf run --workers 2"}
+    runs["step"] = "srun --overlap --mpi=pmi2 --ntasks=2 hpcmf run"
+    typed = "".join(f"{run} c.toml --dir {name} </dev/null\n" for name, run in runs.items())
+    keyboard, terminal = pty.openpty()
+    with subprocess.Popen(
+        ["srun", "--mpi=pmi2", "--ntasks=2", "--time=5", "--pty", "bash", "--norc"],
+        env=cluster.environment,
+        cwd=file.parent,
+        stdin=terminal,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as shell:
+        try:
+            os.write(keyboard, f"{typed}exit\n".encode())
+            shown = shell.communicate(timeout=200)[0]
+        finally:
+            shell.kill()
+            os.close(keyboard)
+            os.close(terminal)
+    for name, workers in {"alone": 1, "workers": 2, "step": 1}.items():
+        assert (file.parent / name / "results.h5").exists(), shown
+        assert_same_result(file.parent / name, uninterrupted)
+        assert [job["workers"] for job in Stored(file.parent / name).record["jobs"]] == [workers]
+    assert b"in use" not in shown
 
 
 @pytest.mark.parametrize("script", SCRIPTS)

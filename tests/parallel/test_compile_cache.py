@@ -6,9 +6,12 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+
+from hpcmf.parallel import compile_cache
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("dolfinx"), reason="FEniCSx is not installed")
 
@@ -100,3 +103,17 @@ with guarded_compile_cache(), guarded_compile_cache():
 assert jit.compile_forms is original and not hasattr(original, "__wrapped__")
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
+
+
+def test_a_builder_is_not_given_up_because_time_stamps_are_cached(tmp_path, monkeypatch):
+    """NFS answers `stat` from a cache for 30 s. There is none to mount here, so `stat` is made to do that."""
+    monkeypatch.setattr(compile_cache, "SILENCE_SECONDS", 2)
+    real, cached, home = os.stat, {}, tmp_path / "form"
+    monkeypatch.setattr(os, "stat", lambda path, **keys: cached.setdefault(str(path), real(path, **keys)))
+    build = compile_cache._claim(home)
+    with ThreadPoolExecutor() as pool:
+        with compile_cache._heartbeat(build):
+            waiting = pool.submit(compile_cache._claim, home)
+            time.sleep(3)
+            compile_cache._publish(build, home)
+        assert waiting.result() is None

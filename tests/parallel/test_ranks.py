@@ -11,6 +11,8 @@ from invoking import hpcmf as command
 from invoking import hpcmf_json
 from jobs import started
 
+from hpcmf.store.reading import Stored
+
 SCRIPT = """
 import json, sys
 from mpi4py import MPI
@@ -133,6 +135,19 @@ def test_bad_input_under_a_launcher_is_reported_once_with_status_2(tmp_path, lau
     toy.campaign_file(tmp_path, "budgte = 100")
     stderr = command("run", "campaign.toml", cwd=tmp_path, status=2, launcher=[*launcher, "-n", "3"]).stderr
     assert stderr.count("Did you mean 'budget'") == 1
+
+
+def test_ranks_that_know_only_a_port_are_one_world(tmp_path):
+    toy.campaign_file(tmp_path)
+    launcher = ["mpiexec", "-pmi-port", "-iface", "lo", "-n", "3"]
+    assert hpcmf_json("run", "campaign.toml", cwd=tmp_path, launcher=launcher)["state"] == "complete"
+    assert [job["workers"] for job in Stored(tmp_path / "runs/campaign").record["jobs"]] == [2]
+
+
+def test_a_later_rank_of_another_mpis_launcher_does_not_run_the_campaign_alone(tmp_path):
+    toy.campaign_file(tmp_path)
+    refusal = command("run", "campaign.toml", cwd=tmp_path, status=2, environment={"PALS_RANKID": "1"})
+    assert "each sees an MPI world of size 1" in refusal.stderr
 
 
 TEAMS = """

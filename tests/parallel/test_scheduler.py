@@ -1,25 +1,36 @@
 import pytest
-from simulated_cluster import MasterTimes, hierarchy, simulate
+from simulated_cluster import MasterTimes, hierarchy, problem_of, simulate
 
-from hpcmf.models.addresses import group_of
+import hpcmf
 from hpcmf.parallel.scheduler import Scheduler
 from hpcmf.tasks import Task, Timings
 
+MASTER = MasterTimes(1.3e-4, 4.4e-8, 2e-5, 4e-3, plan=0.05)
 
-@pytest.mark.parametrize("workers, ranks", [(3, 1), (200, 1), (50, 4)])
-def test_every_sample_is_handed_out_once_and_workers_stay_busy(workers, ranks):
-    run = simulate(workers, 20, 60, MasterTimes(2e-4, 1e-8, 0.01), ranks, keep_ranges=True)
-    assert run.utilisation > 0.97
-    for (stream, _), ranges in run.done.items():
-        starts, stops = zip(*sorted(ranges), strict=True)
-        assert starts == (0, *stops[:-1])
-        assert {max(run.done[stream, model])[1] for model in group_of(stream)} == {stops[-1]}
+
+@pytest.mark.parametrize("goal", ["budget", "tolerance"])
+def test_whole_campaigns_keep_workers_busy_and_do_not_depend_on_them(goal):
+    seconds, root = hierarchy(4, models=3, ratio=10)
+    best = hpcmf.allocate({"costs": seconds, "covariance": root @ root.T}, budget=640)
+    settings = {"budget": 640} if goal == "budget" else {"tolerance": best.variance[0] ** 0.5}
+    few, many = (simulate(workers, seconds, root, MASTER, scatter=0.02, **settings) for workers in (3, 32))
+    assert few.utilisation > 0.97 and many.utilisation > 0.9
+    assert [few.result[key] for key in ("mean", "groups")] == [many.result[key] for key in ("mean", "groups")]
+    assert simulate(32, seconds, root, MASTER, scatter=0.02, overlap=False, **settings).utilisation < 0.87
+
+
+def test_measured_costs_keep_workers_busy_within_the_budget():
+    run = simulate(32, *hierarchy(4, models=3), MASTER, declared=False, scatter=0.02, budget=640)
+    assert run.utilisation > 0.85 and 0.96 * 640 < run.result["cost"] <= 640
+
+
+def test_teams_leave_few_workers_idle():
+    assert simulate(50, *hierarchy(16, models=3), MASTER, ranks=4, budget=4000).utilisation > 0.95
 
 
 def scheduler_for(workers, *tasks):
-    problem, statistics = hierarchy(100)
-    timings = Timings(7)
-    for model, seconds in enumerate(statistics["costs"]):
+    problem, timings = problem_of(costs := hierarchy(100)[0]), Timings(7)
+    for model, seconds in enumerate(costs):
         timings.add(model, 10**4, 10**4 * seconds, cold=False)
     scheduler = Scheduler(problem, workers, timings, prefetch=True)
     for models, samples in tasks:

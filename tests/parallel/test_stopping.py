@@ -44,6 +44,7 @@ def test_a_signal_stops_cleanly_and_no_finished_evaluation_is_repeated(tmp_path,
         stdout, stderr = job.communicate(timeout=60)
     assert job.returncode == 75 and "Traceback" not in stderr, stderr
     assert json.loads(stdout)["state"] == stored(tmp_path).state == "stopped"
+    assert json.loads(stdout)["stopped_by"] == number.name
     done = len(toy.logged(tmp_path / "log"))
     assert json.loads(stdout)["evaluations"]["fine"] == done
     options = {"budget": 20000, "pilot": 12, "seed": 3}

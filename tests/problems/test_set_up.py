@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from invoking import hpcmf, hpcmf_json
 
 from hpcmf.errors import HpcmfError
 from hpcmf.problems import cylinders, neuron
@@ -73,10 +74,28 @@ def test_workers_start_cold_without_the_master_and_after_a_kill(tmp_path):
 @pytest.mark.parametrize(
     ("compiler", "cause"), [("absent-cc", "absent-cc"), ("false", "status 1"), ("'cc", "quot")]
 )
-def test_a_kernel_without_a_working_compiler_says_what_to_set(monkeypatch, compiler, cause):
+def test_a_kernel_without_a_working_compiler_says_what_to_set(tmp_path, monkeypatch, compiler, cause):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CC", compiler)
     with pytest.raises(HpcmfError, match=f"(?s){cause}.*Set CC"):
         compile_library(ROOT / "hpcmf/problems/fem/cholesky.c", LANES=2)
+
+
+def test_nodes_without_a_compiler_work_after_a_check(tmp_path):
+    (tmp_path / "c.toml").write_text('problem = "m.py:problem"\nbudget = 3\nmethod = "mc"\n')
+    (tmp_path / "m.py").write_text(
+        "import os\nfrom dataclasses import replace\nfrom hpcmf.problems import neuron\nfrom hpcmf.problems.fem import compiled\n"
+        "if 'PROCESSOR' in os.environ:\n    compiled._processor = lambda: os.environ['PROCESSOR']\n"
+        "import hpcmf\nwhole = neuron.problem()\nlevel = whole.models[whole.index('hh-pde-coarse')]\n"
+        "problem = hpcmf.Problem(whole.inputs, whole.outputs, [replace(level, cost=1)])"
+    )
+    cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    hpcmf("check", "c.toml", cwd=tmp_path, environment=cache)
+    means = [
+        hpcmf_json("run", "c.toml", f"--dir={len(node)}", cwd=tmp_path, environment=cache | node)["mean"]
+        for node in ({"CC": "absent-cc"}, {"CC": "absent-cc", "PROCESSOR": "another kind"})
+    ]
+    assert means[0] == means[1]
 
 
 def test_a_form_without_a_compiler_says_what_to_install(tmp_path):
