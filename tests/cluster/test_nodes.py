@@ -17,7 +17,7 @@ def fine(x):
     host, accident = socket.gethostname(), os.environ.get("ACCIDENT")
     with open("calls", "a") as calls:
         print(host, file=calls)
-    if accident and host != os.environ["FIRST"] and len(open("calls").readlines()) > 12:
+    if accident and host != os.environ["FIRST"] and len(open("calls").readlines()) > 8:
         if not os.path.exists("victim"):
             with open("victim", "x") as victim:
                 print(host, os.environ["PMI_RANK"], file=victim)
@@ -62,7 +62,7 @@ def program(tmp_path_factory):
     return path
 
 
-def write_campaign(folder, tasks=2, budget=400, accident="", more='mpi = "pmi2"', **arguments):
+def write_campaign(folder, tasks=2, budget=1000, accident="", more='mpi = "pmi2"', **arguments):
     folder.mkdir(exist_ok=True)
     (folder / "models.py").write_text(MODELS)
     table = "\n".join(f"{key} = {json.dumps(value)}" for key, value in arguments.items())

@@ -4,6 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from external.declaring import INPUTS
 from invoking import BIN, hpcmf
 
 from hpcmf.cli.either_kind import refuse_what_the_job_would
@@ -71,7 +72,7 @@ def test_submit_refuses_what_the_job_would(tmp_path, setup, top, model, message)
     def check(top, model):
         program = "solver-from-a-module" if setup else "echo"
         (tmp_path / "c.toml").write_text(
-            f'outputs = ["y"]\nbudget = 9\n{top}\ninputs.x = {{ distribution = "uniform", low = 0, high = 1 }}\n'
+            f'outputs = ["y"]\nbudget = 9\n{top}\n{INPUTS}'
             f'[[models]]\nname = "fine"\ncommand = "{program} {{x}}"\n{model}\n[slurm]\n{setup}'
         )
         refuse_what_the_job_would(read_campaign(tmp_path / "c.toml"))

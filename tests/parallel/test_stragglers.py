@@ -24,7 +24,8 @@ def fine(x):
 
 def problem(ranks=1):
     setup = lambda comm: time.sleep(3 * (trouble == "set-up"))
-    models = [hpcmf.Model("fine", fine, 10, ranks=ranks, setup=setup), hpcmf.Model("coarse", lambda x: x[0], 1)]
+    first = hpcmf.Model("fine", fine, 10, ranks=ranks, setup=setup)
+    models = [first, hpcmf.Model("coarse", lambda x: x[0], 1)]
     return hpcmf.Problem(["x"], ["y"], models, sampler=lambda generator, n: generator.random(n))
 """
 

@@ -84,7 +84,8 @@ def test_a_kernel_without_a_working_compiler_says_what_to_set(tmp_path, monkeypa
 def test_nodes_without_a_compiler_work_after_a_check(tmp_path):
     (tmp_path / "c.toml").write_text('problem = "m.py:problem"\nbudget = 3\nmethod = "mc"\n')
     (tmp_path / "m.py").write_text(
-        "import os\nfrom dataclasses import replace\nfrom hpcmf.problems import neuron\nfrom hpcmf.problems.fem import compiled\n"
+        "import os\nfrom dataclasses import replace\nfrom hpcmf.problems import neuron\n"
+        "from hpcmf.problems.fem import compiled\n"
         "if 'PROCESSOR' in os.environ:\n    compiled._processor = lambda: os.environ['PROCESSOR']\n"
         "import hpcmf\nwhole = neuron.problem()\nlevel = whole.models[whole.index('hh-pde-coarse')]\n"
         "problem = hpcmf.Problem(whole.inputs, whole.outputs, [replace(level, cost=1)])"
