@@ -26,6 +26,7 @@ class Failure:
     traceback: str
     dropped: bool
     crashed: bool = False  # it killed its process
+    pick: int | None = None  # the index of the sample that was picked
 
     @property
     def address(self) -> str:
@@ -156,6 +157,7 @@ class Task(NamedTuple):
     """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them.
 
     Tasks of a later `turn` start only when none of an earlier one is waiting.
+    In a stream of picks, `points` has one column: the index of each sample that was picked.
     """
 
     stream: int

@@ -199,8 +199,9 @@ class Accounts:
 
 def refuse_other_quantities(state: CampaignState, campaign: Campaign, stored: Archive) -> None:
     """Moments that were kept without their values serve only the quantities that they were made for."""
-    names = [quantity.name for quantity in campaign.quantities]
-    if len(stored.rows) > len(stored.table) and names != state.quantities:
+    if campaign.tails and not campaign.settings.keeps_all:
+        raise InputError(f'{campaign.tails[0].name!r} needs the values of all samples. Set keep = "all".')
+    if len(stored.rows) > len(stored.table) and campaign.names != state.quantities:
         raise InputError(
             f'With keep = "costly", this campaign kept only the moments of {", ".join(state.quantities)} for '
             "its cheapest samples. Ask `hpcmf estimate` for other quantities, or choose a new directory."
