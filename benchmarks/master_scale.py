@@ -1,48 +1,76 @@
 """How far one master goes: simulated thousands of workers, its use of a core while waiting, 10⁸ samples."""
 
+import pickle
 import sys
 import tempfile
 import threading
 import time
+from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import workloads
 from figures import at_least, at_most, missed
-from simulated_cluster import MasterTimes, simulate
+from simulated_cluster import MasterTimes, hierarchy, problem_of, simulate
 
 import hpcmf
+from hpcmf.campaign.definition import define
+from hpcmf.campaign.study import CampaignStudy
+from hpcmf.config.settings import Settings
+from hpcmf.models.addresses import stream_of
+from hpcmf.statistics.moments import block_size
 from hpcmf.store.archive import numbers_of, table_of
+from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.segment import write_batches
-from hpcmf.tasks import Batch
+from hpcmf.study import Saved
+from hpcmf.tasks import Batch, Outcome, Summary
 
 
 def master_times(folder):
     """From real runs with one worker. The master's CPU time includes its polling and its writer thread."""
     message = workloads.timed("one_by_one", folder / "messages", workers=1, samples=20_000)["cpu"] / 20_000
     number = workloads.timed("bulk", folder / "numbers", workers=1, samples=20_000_000)["cpu"] / 20_000_000
-    batches, began = [Batch(4, 0, start, np.zeros((1, 1))) for start in range(100)], time.perf_counter()
+    # A master that mostly waits is charged for its polling, so the blocks are timed in a loop of their own.
+    block = block_seconds(folder)
+    batches, began = [Batch(4, 0, start, np.zeros((1, 1))) for start in range(100)], time.process_time()
     for _ in range(20):
         write_batches(folder / "segment.h5", table_of(batches), map(numbers_of, batches), {})
-    return MasterTimes(message, number, (time.perf_counter() - began) / 20)
+    return MasterTimes(message, number, block, (time.process_time() - began) / 20)
 
 
-def utilisation(folder):
+def block_seconds(folder, tasks=500, blocks=8):
+    """To unpack, store and merge the moments of one block of two models."""
+    problem, stream = problem_of([10, 1]), stream_of((0, 1))
+    study = CampaignStudy(define(problem, Settings(budget=1e9, keep="costly")), Saved())
+    rows = np.tile([block_size(problem.layout, (0, 1)), 1, 1, 0, 0, 2, 1, 1, 2.0], (blocks, 1))
+    messages = [pickle.dumps(Outcome(summary=Summary(stream, 1 + blocks * k, rows))) for k in range(tasks)]
+    began = time.process_time()
+    with closing(DirectoryStore(folder / "blocks")) as store:
+        for outcome in map(pickle.loads, messages):
+            store.add(outcome)
+            study.tell(outcome)
+    return (time.process_time() - began) / (tasks * blocks)
+
+
+def utilisation(folder, sizes=(10_000,)):
     master = master_times(folder)
-    print(f"The master takes {1e6 * master.message:.0f} µs a task and {1e9 * master.number:.1f} ns a value,")
     print(
-        f"so it serves at most {1 / master.message:,.0f} tasks or {1 / master.number:.1e} values a second. "
-        f"A commit takes {1e3 * master.commit:.1f} ms."
+        f"The master takes {1e6 * master.message:.0f} µs a task, {1e9 * master.number:.1f} ns a value, "
+        f"{1e6 * master.block:.0f} µs for the moments of a block, and {1e3 * master.commit:.1f} ms a commit."
     )
-    for workers, slowest in ((10_000, 1000), (10_000, 100), (10_000, 10)):
-        # No round can be shorter than its slowest evaluation, which among thousands is 1.7 times the mean.
-        run = simulate(workers, slowest, 3 * slowest, master)
-        what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s"
+    for workers, slowest, keep in product(sizes, (10, 100, 1000), ("costly", "all")):
+        run = simulate(workers, *hierarchy(slowest), master, budget=5 * slowest * workers, keep=keep)
+        what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s, keep = {keep}"
         what += f", master {run.master_busy:.0%} busy: utilisation"
-        if (workers, slowest) == (10_000, 1000):
-            at_least(what, 100 * run.utilisation, 95, "%")
+        if (workers, keep) == (10_000, "costly"):
+            at_least(what, 100 * run.utilisation, 90, "%")
         else:
             print(f"{what}: {run.utilisation:.1%}", flush=True)
+
+
+def largest(folder):
+    utilisation(folder, (100_000,))
 
 
 def waiting(folder):
@@ -80,7 +108,7 @@ def resuming(folder, samples=10**8):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for benchmark in (utilisation, waiting, resuming):
+        for benchmark in (utilisation, largest, waiting, resuming):
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 benchmark(Path(scratch))
     sys.exit(bool(missed))
