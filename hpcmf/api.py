@@ -163,8 +163,9 @@ def run_campaign(
     from hpcmf.driver.ranks import run_study
     from hpcmf.parallel.collectives import together
 
-    begin = partial(CampaignStudy, together(comm, partial(define, problem, settings)), plan_only=plan_only)
-    return run_study(Invocation("campaign", problem, settings, begin, comm=comm, **where))
+    campaign = together(comm, partial(define, problem, settings))
+    begin = partial(CampaignStudy, campaign, plan_only=plan_only)
+    return run_study(Invocation("campaign", campaign.problem, settings, begin, comm=comm, **where))
 
 
 def run_design(problem: Problem, settings: "DesignSettings", comm: Any, **where: Any) -> "DesignResult":

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
-from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
+from hpcmf.limits import MAX_INDICES, MAX_MODELS, MAX_OUTPUTS
 
 MAX_COST_RATIO = 1e15  # Beyond it the cheaper cost is lost in the round-off of a sum.
 # Added to the diagonal, about 100 units of round-off: a correlation cannot promise a closer fit than this.
@@ -33,7 +33,7 @@ class Ensemble:
 
     def __post_init__(self) -> None:
         models = check_names("model", self.models, MAX_MODELS)
-        outputs = check_names("output", self.outputs, MAX_OUTPUTS)
+        outputs = check_names("output", self.outputs, MAX_OUTPUTS + MAX_INDICES)
         if not models or not outputs:
             raise InputError("The statistics need at least one model and one output.")
         size, width = len(models), len(outputs)

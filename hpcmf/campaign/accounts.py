@@ -9,13 +9,14 @@ import numpy as np
 from hpcmf.arrays import Floats, Group
 from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.ledger import Ledger, anchor_of
+from hpcmf.campaign.runs import Runs, whole_samples
 from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import HpcmfError, InputError, ModelError
-from hpcmf.models.addresses import group_of
+from hpcmf.models.addresses import PICK_FREEZE, group_of
 from hpcmf.statistics.moments import block_size
-from hpcmf.statistics.quantities import Features
+from hpcmf.statistics.sobol import features_of
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Shared, Task, Timings
+from hpcmf.tasks import Outcome, Shared, Task
 
 # With measured costs the rest of the budget is held back, for tasks that take longer than those before.
 GUARDED_SHARE = 0.99
@@ -31,6 +32,8 @@ Steps = Generator[list[Task], None, Found]
 class Accounts:
     """Declared costs stand. The others are measured, and converted by the declared models' own timings.
 
+    Costs, timings and targets are those of samples. `runs` has the same for single runs, where they differ.
+
     Attributes:
         failures: those of earlier jobs and of this one.
         failed, training_runs: how many evaluations of each model.
@@ -40,18 +43,21 @@ class Accounts:
         self.campaign, self._state, models = campaign, state, campaign.problem.models
         self.failed = np.bincount(stored.table["model"], stored.table["failed"], len(models)).astype(int)
         may_fail = campaign.settings.drops_failures or bool(self.failed.any())
-        self.features = Features(campaign.problem.layout, campaign.quantities, may_fail)
-        self.ledger, self.timings = Ledger(self.features, stored), Timings.stored(len(models), stored.table)
+        factors = campaign.problem.inputs.factors
+        self.features = features_of(campaign.problem.layout, campaign.quantities, factors, may_fail)
+        self.runs = Runs(factors, stored, len(models))
+        self.ledger = Ledger(self.features, whole_samples(stored, factors))
+        self.timings = self.runs.sample_timings
         self.shared = Shared()
         self.failures = list(stored.failures)
         self.retried = int(stored.table["retried"].sum())
         self.training_runs: dict[int, int] = {}
-        self._declared = np.array([model.cost or np.nan for model in models], dtype=float)
+        self._declared = np.array([model.cost or np.nan for model in models], dtype=float) * self.runs.size
         self.measured = bool(np.isnan(self._declared).any())
         self.unit = "core-seconds" if np.isnan(self._declared).all() else ""
 
     def add(self, outcome: Outcome) -> None:
-        self.ledger.add(outcome)
+        self.ledger.add(self.runs.samples_in(outcome))
         for batch in outcome.batches:
             self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
             self.retried += batch.retried
@@ -78,6 +84,11 @@ class Accounts:
         yield ledger.missing(targets)
         return not ledger.missing(targets)
 
+    def has_run(self, stream: int, model: int, index: int) -> bool:
+        """Whether the sample that holds this run is complete."""
+        size = self.runs.size if stream & PICK_FREEZE else 1
+        return self.ledger.has(stream & ~PICK_FREEZE, model, index // size)
+
     def costs(self) -> Floats:
         """NaN for a model whose cost is still to be measured."""
         if not self.measured:
@@ -89,27 +100,32 @@ class Accounts:
         )
         return np.where(np.isnan(self._declared), rates * conversion, self._declared)
 
+    def run_costs(self) -> Floats:
+        return self.costs() / self.runs.size
+
     def spent(self) -> float:
-        return math.fsum(np.nan_to_num(self.costs()) * self.timings.evaluations())
+        return math.fsum(np.nan_to_num(self.run_costs()) * self.runs.timings.evaluations())
 
     def cost_of(self, targets: Targets) -> float:
         """Of what is still missing. NaN if a cost is unknown."""
-        each = self.costs()
-        return sum(
-            task.samples * float(each[list(task.models)].sum()) for task in self.ledger.missing(targets)
-        )
+        each, tasks = self.run_costs(), self.runs.tasks_for(self.ledger.missing(targets))
+        return sum(task.samples * float(each[list(task.models)].sum()) for task in tasks)
 
     def training_cost(self) -> float:
-        each = np.nan_to_num(self.costs())
+        each = np.nan_to_num(self.run_costs())
         return float(sum(each[model] * count for model, count in self.training_runs.items()))
+
+    def training_samples(self) -> dict[int, int]:
+        """What training has taken of each model's cap."""
+        return {model: -(-count // self.runs.size) for model, count in self.training_runs.items()}
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
         """Plans rest on earlier timings, so with measured costs each task is checked against the budget."""
         if not self.measured or self.campaign.budget is None:
             return math.inf
-        each = np.nan_to_num(self.costs())
+        each = np.nan_to_num(self.run_costs())
         left = GUARDED_SHARE * self.campaign.budget - float(
-            each @ np.add(self.timings.evaluations(), running)
+            each @ np.add(self.runs.timings.evaluations(), running)
         )
         cost = float(each[list(models)].sum())
         if any(self.timings.only_cold(model) and not running[model] for model in models):

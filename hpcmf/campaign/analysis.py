@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +25,9 @@ from hpcmf.statistics.error_bars import (
     value_of,
     weighted_mean,
 )
-from hpcmf.statistics.moments import in_play
+from hpcmf.statistics.moments import GroupSamples, in_play
 from hpcmf.statistics.quantities import Features
+from hpcmf.statistics.sobol import linearised, scalar_means
 from hpcmf.store.records import decoded, encoded
 
 
@@ -68,6 +69,8 @@ class Analysis:
         self.sampled += [] if estimator.unbiased else pilot
         self.groups = [each.group for each in self.sampled]
         self.counts = np.array([each.moments.samples for each in self.sampled], dtype=float)
+        linear = linearised(self.sampled or pilot, self.features, self._scalar_means)
+        self.sampled, pilot = [*map(linear, self.sampled)], [*map(linear, pilot)]
         self._fitted_to = pilot if estimator.unbiased else self.sampled
         self.has_samples = any(0 in each.group for each in self._fitted_to)
         self._estimates: dict[str, Estimate] | None = None
@@ -155,6 +158,10 @@ class Analysis:
         return estimator_weights(
             self.estimator.method, self.estimator.chain, self.groups, self.counts, covariance
         )
+
+    def _scalar_means(self, sampled: Sequence[GroupSamples]) -> Floats:
+        weights = partial(estimator_weights, self.estimator.method, self.estimator.chain)
+        return scalar_means(sampled, self.costs, weights)
 
     def _fitted(self, folded: bool) -> Floats:
         prior = self.estimator.prior

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from hpcmf.allocation.methods import METHODS
 from hpcmf.campaign.priors import fidelities_of
+from hpcmf.campaign.sobol import for_indices, in_samples
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
 from hpcmf.models.problem import Problem
-from hpcmf.statistics.quantities import Quantity, quantities_of
+from hpcmf.statistics.quantities import Quantity
 from hpcmf.statistics.rates import sort_levels
+from hpcmf.statistics.sobol import KINDS, quantities_with_indices
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Campaign:
         targets: the quantities that the allocation serves.
         usable: the models that may be evaluated.
         extrapolated: those of them that stay out of the pilot.
+        caps, floors: on each model's samples, which for Sobol' indices are several runs each.
     """
 
     problem: Problem
@@ -36,16 +39,18 @@ class Campaign:
 
 
 def define(problem: Problem, settings: Settings) -> Campaign:
-    quantities = quantities_of(problem.layout, settings.quantity_names())
-    if len(quantities) > MAX_OUTPUTS:
-        raise InputError(f"There are {len(quantities)} outputs and quantities; the limit is {MAX_OUTPUTS}.")
+    problem, settings = for_indices(problem, settings)
+    most, fewest = in_samples(settings, problem.inputs.factors)
+    quantities = quantities_with_indices(problem.layout, settings.quantity_names(), problem.inputs.factors)
+    if (count := sum(quantity.kind not in KINDS for quantity in quantities)) > MAX_OUTPUTS:
+        raise InputError(f"There are {count} outputs and quantities; the limit is {MAX_OUTPUTS}.")
     targets = list(dict.fromkeys(settings.targets)) or [quantity.name for quantity in quantities]
     if settings.tolerance and settings.tolerance.outputs:
         targets = settings.tolerance.outputs
     budget = None if settings.budget is None else settings.budget.amount_for(problem)
     if budget is not None and budget > MAX_SAMPLES * (problem.models[0].cost or budget):
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
-    caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
+    caps = {problem.index(name): cap for name, cap in most.items()}
     uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
     usable = _usable(problem, settings, caps)
     if any(model.cost for model in problem.models) and not any(
@@ -56,7 +61,7 @@ def define(problem: Problem, settings: Settings) -> Campaign:
             f"the cost of {problem.model_names[0]!r}."
         )
     extrapolated = tuple(problem.index(name) for name in settings.pilot.extrapolate if len(usable) > 1)
-    floors = {problem.index(name): floor for name, floor in settings.min_samples.items()}
+    floors = {problem.index(name): floor for name, floor in fewest.items()}
     campaign = Campaign(
         problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated
     )
@@ -90,6 +95,7 @@ def _check_floors(campaign: Campaign) -> None:
                 "out. Leave it out of `min_samples`, or allow it."
             )
     least = sum(floor * (models[model].cost or 0) for model, floor in campaign.floors.items())
+    least *= 1 if (factors := campaign.problem.inputs.factors) is None else factors.runs
     if campaign.budget is not None and least > campaign.budget * (1 + 1e-12):
         raise InputError(
             f"`min_samples` alone costs {least:.6g}, and the budget is {campaign.budget:.6g}. Raise the "

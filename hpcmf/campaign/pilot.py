@@ -50,7 +50,7 @@ class Pilot:
             yield from self._time_models(active)
             yield from self._time_batches(active)
             return self._estimator(active, prior), Findings(None, notes, values)
-        if len(active) == 1 and campaign.budget is not None:
+        if len(active) == 1 and campaign.budget is not None and problem.inputs.factors is None:
             yield from self._time_models(active)
             return self._estimator(active), Findings()
         piloted = [model for model in active if model not in campaign.extrapolated]
@@ -62,7 +62,7 @@ class Pilot:
                 "The budget is too small for a pilot, so this is plain Monte Carlo. Known statistics would "
                 "let the other models help."
             )
-            return self._estimator((0,)), Findings(notes=[note])
+            return self._estimator((0,)), Findings(notes=[note] * (len(active) > 1))
         sampled = yield from self._take(piloted, size)
         while self._must_see_more(sampled, size):
             sampled = yield from self._take(piloted, size := 2 * size)
@@ -151,7 +151,9 @@ class Pilot:
         targets = self._targets(wanted)
         if campaign.budget is not None and (more := accounts.cost_of(targets)) > 0:
             needed = (
-                accounts.spent() + more + campaign.settings.unbiased * (campaign.problem.models[0].cost or 0)
+                accounts.spent()
+                + more
+                + campaign.settings.unbiased * accounts.runs.size * (campaign.problem.models[0].cost or 0)
             )
             if needed > campaign.budget * (1 + 1e-12):
                 raise InputError(
@@ -193,14 +195,14 @@ class Pilot:
 
     def _wanted(self, models: Sequence[int], size: int) -> dict[Group, int]:
         # A pilot that is not reused leaves half of each cap for the samples that are.
-        share, training = 1 + self.campaign.settings.unbiased, self.accounts.training_runs
+        share, training = 1 + self.campaign.settings.unbiased, self.accounts.training_samples()
         caps = {
             model: max(cap - training.get(model, 0), 0) // share for model, cap in self.campaign.caps.items()
         }
         return pilot_groups(models, self.campaign.uncoupled, size, caps)
 
     def _targets(self, wanted: dict[Group, int]) -> dict[int, int]:
-        used: Counter[int] = Counter(self.accounts.training_runs)
+        used: Counter[int] = Counter(self.accounts.training_samples())
         for stream, tally in self.ledger.tallies.items():
             used.update(dict.fromkeys(tally.group, self.ledger.reach(stream)))
         targets, added = {}, dict.fromkeys(wanted, 0)

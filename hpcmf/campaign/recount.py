@@ -8,12 +8,13 @@ import numpy as np
 
 from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.campaign.ledger import Ledger, anchor_of, is_sampled, stored_blocks
+from hpcmf.campaign.runs import whole_samples
 from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import group_of
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.moments import Moments, merged
-from hpcmf.statistics.quantities import Features, quantities_of
+from hpcmf.statistics.sobol import features_of, quantities_with_indices
 from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
@@ -35,7 +36,8 @@ def recount(
     """Of the outputs' means and the quantities `names`. Only the first rank gets it."""
     record, state = stored.record, CampaignState.from_json(stored.state)
     estimator, layout = estimator_of(state), Layout.from_dict(record["layout"])
-    features = Features(layout, quantities_of(layout, names))
+    features = features_of(layout, quantities_with_indices(layout, names, state.factors), state.factors)
+    archive = whole_samples(archive, state.factors)
     if [quantity.name for quantity in features.quantities] != state.quantities:
         # Neither known covariances nor the pilot's weights say anything of other quantities.
         estimator = replace(estimator, unbiased=False, prior=None)
@@ -73,4 +75,4 @@ def recount(
             ledger.tally(stream).add_merged(count - 1, total[stream])
         ledger.restore_beyond(stream, count)
     costs = np.array([status.get("model_costs", {}).get(name) or 1.0 for name in record["models"]])
-    return Analysis(ledger, estimator, costs)
+    return Analysis(ledger, estimator, costs * (state.factors.runs if state.factors else 1))

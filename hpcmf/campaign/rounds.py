@@ -22,6 +22,7 @@ from hpcmf.campaign.analysis import Analysis, Estimator
 from hpcmf.campaign.multilevel import Levels
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.campaign.priors import extrapolated_costs
+from hpcmf.campaign.sobol import on_one_scale
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Purpose, stream_of
@@ -177,7 +178,7 @@ class Planner:
         return CONVINCING_PILOT * float(self.analysis.costs.sum())
 
     def _solve(self, ensemble: Ensemble, budget: float | None, limits: Floats | None) -> Allocation:
-        request = self._request(budget)
+        request = on_one_scale(self._request(budget), ensemble, self.campaign.quantities)
         # Only a constant output can have a limit of zero, and it has no say.
         tolerance = (
             None

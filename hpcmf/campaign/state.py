@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpcmf.campaign.analysis import Estimator
+from hpcmf.models.factors import Factors
 from hpcmf.store.records import plain
 
 
@@ -49,6 +50,7 @@ class CampaignState:
 
     Attributes:
         goal: the settings that decide which samples are wanted. A new goal starts again from `TRAINING`.
+        factors: what the samples for Sobol' indices are made of. None where a sample is one run.
         surrogates: a fingerprint of each fit, by name.
         anchor: the stream, and how many of its samples, that the features are calibrated on.
         pilot_size: as chosen from the budget, once for each goal.
@@ -61,6 +63,7 @@ class CampaignState:
     phase: Phase = Phase.TRAINING
     goal: dict[str, Any] = field(default_factory=dict)
     quantities: list[str] = field(default_factory=list)
+    factors: Factors | None = None
     surrogates: dict[str, list[float]] = field(default_factory=dict)
     anchor: tuple[int, int] | None = None
     pilot_size: int | None = None
@@ -77,6 +80,7 @@ class CampaignState:
 
     def to_json(self) -> dict[str, Any]:
         nested = {
+            "factors": self.factors and self.factors.columns,
             "findings": self.findings._asdict(),
             "estimator": self.estimator and self.estimator.to_dict(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
@@ -91,9 +95,15 @@ class CampaignState:
         readers: dict[str, Any] = {
             "phase": Phase,
             "anchor": tuple,
+            "factors": Factors,
             "findings": lambda f: Findings(**f | {"known_values": np.array(f["known_values"], float)}),
             "estimator": Estimator.from_dict,
             "round": lambda each: Round(**each | {"targets": dict(each["targets"])}),
         }
         given = {key: value for key, value in stored.items() if value is not None}
         return cls(**{key: readers.get(key, lambda same: same)(value) for key, value in given.items()})
+
+
+def stored_factors(state: Mapping[str, Any]) -> Factors | None:
+    """From the stored state of any kind of study."""
+    return Factors(state["factors"]) if state.get("factors") else None

@@ -11,8 +11,10 @@ from hpcmf.allocation.result import Allocation
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.sobol import described, index_warnings, per_run
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.error_bars import error_warnings
+from hpcmf.statistics.sobol import KINDS
 from hpcmf.tasks import Failure
 
 FAILURES_LISTED = 20
@@ -40,6 +42,8 @@ def estimates_of(
         return summary, []
     estimates, warnings = analysis.estimates(), []
     ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
+    ensemble = ensemble and per_run(ensemble, analysis.features)
+    labels = [f"[{', '.join(group)}]" for group in members]
     for index, quantity in enumerate(analysis.features.quantities):
         name, estimate = quantity.name, estimates[quantity.name]
         summary["mean"][name], summary["stderr"][name], summary["dof"][name] = (
@@ -51,7 +55,8 @@ def estimates_of(
             summary["pointwise"][name] = estimate.pointwise
         if ensemble is not None and estimate.stderr > 0 and cost > 0:
             summary["saving"][name] = ensemble.variance[index] / estimate.stderr**2 * ensemble.costs[0] / cost
-        warnings += error_warnings(quantity, estimate, [f"[{', '.join(group)}]" for group in members])
+        warnings += error_warnings(quantity, estimate, labels) if quantity.kind not in KINDS else []
+    warnings += index_warnings(analysis.features.quantities, estimates, labels)
     if ensemble is not None:
         summary["statistics"] = statistics_of(ensemble)
     return summary, warnings
@@ -64,7 +69,7 @@ def statistics_of(ensemble: Ensemble) -> dict[str, Any]:
 def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[str, Any], list[str]]:
     """The keys on costs and failures, and warnings about them."""
     campaign, names = accounts.campaign, accounts.campaign.problem.model_names
-    cost, evaluations, warnings = accounts.spent(), accounts.timings.evaluations(), []
+    cost, evaluations, warnings = accounts.spent(), accounts.runs.timings.evaluations(), []
     if campaign.budget is not None and cost > campaign.budget:
         if cost < campaign.budget * (1 + 1e-12):
             cost = campaign.budget
@@ -73,9 +78,7 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
                 f"The samples cost {cost:.6g}, which is more than the budget of {campaign.budget:.6g}."
             )
     failures = list({(f.stream, f.model, f.index): f for f in accounts.failures}.values())
-    unresolved = [
-        f for f in failures if not f.dropped and not accounts.ledger.has(f.stream, f.model, f.index)
-    ]
+    unresolved = [f for f in failures if not f.dropped and not accounts.has_run(f.stream, f.model, f.index)]
     if accounts.failed[0]:
         warnings.append(
             f"{accounts.failed[0]:,} evaluations failed in the high-fidelity model and their samples were "
@@ -100,12 +103,12 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
         "training_cost": accounts.training_cost(),
         "core_seconds": accounts.timings.seconds().sum(),
         "evaluations": dict(zip(names, evaluations, strict=True)),
-        "model_costs": dict(zip(names, accounts.costs(), strict=True)),
+        "model_costs": dict(zip(names, accounts.run_costs(), strict=True)),
         "progress": sum(evaluations),
         "failed": accounts.failed.sum() + len(unresolved),
         "failures": [_described(failure, campaign.problem) for failure in listed],
     }
-    return spending, warnings
+    return spending | described(campaign.problem), warnings
 
 
 def _described(failure: Failure, problem: Problem) -> dict[str, Any]:
@@ -126,8 +129,10 @@ def forecast(allocation: Allocation, accounts: Accounts, workers: int) -> dict[s
     new = np.maximum(wanted - accounts.timings.evaluations(), 0)
     seconds = float(new[new > 0] @ rates[new > 0])
     longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
-    wall = max(seconds / workers, longest)
-    return allocation.to_dict() | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
+    wall = max(seconds / workers, longest / accounts.runs.size)
+    runs = {name: count * accounts.runs.size for name, count in allocation.evaluations.items()}
+    plan = allocation.to_dict() | {"evaluations": runs}
+    return plan | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
 
 
 def progress_of(accounts: Accounts, wanted: Sequence[int], workers: int) -> tuple[float, float | None]:

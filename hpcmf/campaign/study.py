@@ -10,6 +10,7 @@ from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
+from hpcmf.campaign.sobol import per_run, require_same_factors
 from hpcmf.campaign.state import CampaignState, Phase, Round
 from hpcmf.campaign.status import estimates_of, forecast, progress_of, spending_of, statistics_of
 from hpcmf.campaign.training import Training
@@ -36,10 +37,12 @@ class CampaignStudy:
         self.campaign, self.workers, self.plan_only = campaign, workers, plan_only
         self.state, self._notes = CampaignState.from_json(saved.state), list(saved.notes)
         self._earlier, self._keeps_history = saved.final or {}, saved.lasting
+        require_same_factors(self.state.factors, campaign.problem.inputs.factors, saved.samples)
+        self.state.factors = campaign.problem.inputs.factors
         self._adopt_goal(finished=saved.final is not None and not plan_only)
         self._finished_before = self.state.phase is Phase.DONE
         self.accounts = Accounts(campaign, self.state, saved.samples)
-        self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
+        self.timings, self._asked = self.accounts.runs.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
         self._steps: Iterator[list[Task]] = self._train()
         self._planner: Planner | None = None
@@ -60,9 +63,9 @@ class CampaignStudy:
             elif tasks:
                 self._asked = [
                     count + sum(task.samples for task in tasks if model in task.models)
-                    for model, count in enumerate(self.timings.evaluations())
+                    for model, count in enumerate(self.accounts.timings.evaluations())
                 ]
-                return tasks
+                return self.accounts.runs.tasks_for(tasks)
         return []
 
     def tell(self, outcome: Outcome) -> None:
@@ -205,7 +208,8 @@ class CampaignStudy:
         if planner.findings.levels:
             status["multilevel"] = planner.findings.levels
         if planner.allocation is not None:
-            status.setdefault("statistics", statistics_of(planner.allocation.ensemble))
+            ensemble = per_run(planner.allocation.ensemble, self.accounts.features)
+            status.setdefault("statistics", statistics_of(ensemble))
         missed = planner.shortfall() if status["state"] == "complete" and self.campaign.budget is None else {}
         warnings = [
             f"The standard error of {name!r} is {ratio:.3g} times the tolerance. Ask for a smaller one."

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcmf.allocation.result import figure
+from hpcmf.campaign.ranking import as_saving, index_keys, ranked_table, rankings
 from hpcmf.files.durations import clock
 
 Table = list[list[str]]
@@ -35,23 +36,23 @@ def headline(result: Mapping[str, Any]) -> str:
 
 
 def tables(result: Mapping[str, Any]) -> list[Table]:
-    """Those that have rows: the estimates, the models, and any plan."""
+    """Those that have rows: the estimates, any indices, the models, and any plan."""
     estimates = [["output", "mean", "stderr", "95% interval", "saving over MC"]]
-    for name, mean in result["mean"].items():
+    ranked = index_keys(result)
+    for name, mean in (pair for pair in result["mean"].items() if pair[0] not in ranked):
         stderr, saving = result["stderr"][name], result["saving"].get(name)
         shown = [f"{len(mean):,} values", ""] if isinstance(mean, list) else []
         value, interval = shown or (
             to_precision(mean, stderr),
             " to ".join(to_precision(end, stderr) for end in result["interval"][name]),
         )
-        gain = "" if saving is None else f"{saving:,.0f}×" if saving >= 100 else f"{saving:.2g}×"
         estimates.append(
             [
                 name,
                 value,
                 "unknown" if stderr is None else f"{stderr:.2g}",
                 interval if stderr is not None else "",
-                gain,
+                as_saving(saving),
             ]
         )
     for point in result.get("quantiles", ()):
@@ -81,9 +82,10 @@ def tables(result: Mapping[str, Any]) -> list[Table]:
     ]
     errors = [
         ["output", "predicted stderr"],
-        *([name, f"{error:.2g}"] for name, error in plan["stderr"].items()),
+        *([name, f"{error:.2g}"] for name, error in plan["stderr"].items() if name not in ranked),
     ]
-    return [table for table in (estimates, models, groups, errors) if len(table) > 1]
+    indices = [ranked_table(result, *each) for each in rankings(result).items()]
+    return [table for table in (estimates, *indices, models, groups, errors) if len(table) > 1]
 
 
 def remarks(result: Mapping[str, Any]) -> list[str]:
@@ -93,8 +95,15 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
         found.append(
             f"Blind spot: the high-fidelity runs may have missed what happens on {share:g}% of the inputs."
         )
+    if design := result.get("sobol"):
+        runs, factors = design["runs_per_sample"], len(design["factors"])
+        found.append(
+            f"For the indices a sample is {runs} runs of a model: 2, and 1 for each of {factors} factors."
+        )
     if plan := result.get("plan"):
-        found.append(f"The whole plan costs {figure(plan['cost'])}.")
+        model, count = next(iter(plan["evaluations"].items()))
+        including = f", with {count:,} runs of {model}" if design else ""
+        found.append(f"The whole plan costs {figure(plan['cost'])}{including}.")
         if plan["core_hours"] is None:
             found[-1] += " No model has run, so its time is unknown; `hpcmf check` times them."
         else:

@@ -26,7 +26,7 @@ from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
-SINCE_FORMAT_2 = ("min_samples",)
+SINCE_FORMAT_2 = ("min_samples", "input_groups")
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -109,6 +109,7 @@ class Settings(RunSettings):
     rounds: Annotated[int, Field(ge=1, le=20)] | None = None
     unbiased: bool = False
     quantities: Names = []
+    input_groups: dict[str, Annotated[Names, Field(min_length=1)]] = {}
     targets: Names = []
     on_failure: Literal["stop", "drop"] = "stop"
     objective: Literal["relative", "absolute", "sum", "norm"] = "relative"

@@ -12,11 +12,11 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.config.pilot_table import pilot_statistics
-from hpcmf.errors import InputError, unknown_name
+from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.files.documents import read_json
 from hpcmf.files.tables import Table, read_table
 from hpcmf.files.text import read_text
-from hpcmf.limits import MAX_FILE_BYTES, MAX_MODELS
+from hpcmf.limits import MAX_FILE_BYTES, MAX_MODELS, MAX_OUTPUTS
 
 Statistics = str | os.PathLike[str] | Mapping[str, Any] | Ensemble
 
@@ -50,6 +50,7 @@ def ensemble_from(statistics: Any, costs: Mapping[str, float] | None = None) -> 
     models = _names(statistics, "models", [f"f{i + 1}" for i in range(covariance.shape[-1])])
     numbered = [f"output{s + 1}" for s in range(len(covariance))]
     outputs = _names(statistics, "outputs", numbered if len(numbered) > 1 else ["output"])
+    check_names("output", outputs, MAX_OUTPUTS)
     listed = _in_order("model", statistics.get("costs"), models)
     if costs:
         given = _in_order("model", costs, models)

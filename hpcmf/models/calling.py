@@ -39,6 +39,7 @@ def fill(values: Floats, model: Model, points: Floats, addresses: Addresses) -> 
     binding, row = model.binding, 0
     assert binding is not None
     function, outputs, watch = model.function, binding.outputs, binding.watch
+    addresses = addresses if binding.factors is None else binding.factors.noise(addresses)
     # Each model gets its own copy, so one that writes into its argument cannot disturb the next.
     points = points.copy(order="K" if model.vectorized else "C")
     try:

@@ -4,7 +4,7 @@ A sample is a row of floats: a column for each scalar and for each entry of a ve
 position in the list of that input's words.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,19 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import InputError, check_names, unknown_name
-from hpcmf.models.addresses import Addresses, Use
+from hpcmf.models.addresses import PICK_FREEZE, Addresses, Use
 from hpcmf.models.correlation import Copula
+from hpcmf.models.factors import Factors
 from hpcmf.models.labels import Columns, Unreadable, has_mask
-from hpcmf.models.marginals import LARGEST_WHOLE, Distribution, Marginal, Reader, Value, shared_rows
+from hpcmf.models.marginals import (
+    LARGEST_WHOLE,
+    Distribution,
+    Marginal,
+    Multinormal,
+    Reader,
+    Value,
+    shared_rows,
+)
 
 Transform = Callable[[Floats], Any]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -39,7 +48,10 @@ class Inputs:
         marginals: the SciPy distributions of the scalar inputs that have one.
         varying: the columns that are not constants.
         files: the data files that rows are drawn from.
+        factors: in a campaign for Sobol' indices, what its pick-freeze samples are made of.
     """
+
+    factors: Factors | None = None
 
     def __init__(
         self,
@@ -77,7 +89,7 @@ class Inputs:
             self.varying = [column for column, part in enumerate(self._kinds) if not part.constant]
             self._whole = [part.whole for part in self._kinds]
             return
-        sizes = {name: len(self._columns_of(name)) for name in self.places}
+        sizes = {name: len(self.columns_of(name)) for name in self.places}
         self._returned = Columns(
             sizes, "The sampler" if transform is None else "The transform", constants=transform is None
         )
@@ -94,6 +106,18 @@ class Inputs:
         """Whether each column is an increasing function of its own uniform number, and of no other."""
         plain = all(part.ordered or part.constant for part in self._kinds)
         return plain and self.sampler is None and self.transform is None and self.copula is None
+
+    def ties(self) -> Iterator[tuple[str, list[int]]]:
+        """Sets of columns that are drawn together, each with the reason. A transform may tie others."""
+        following: dict[int, list[int]] = {}
+        for (part, columns), source in zip(self._parts, self._sources, strict=True):
+            following.setdefault(source.start, []).append(columns.start)
+            for row in part.covariance if isinstance(part, Multinormal) else ():
+                yield "are correlated by their covariance", (columns.start + np.flatnonzero(row)).tolist()
+        yield from (("are columns of one data file", tied) for tied in following.values() if len(tied) > 1)
+        if (copula := self.copula) is not None:
+            for row in copula.matrix:
+                yield "are correlated by `rank_correlation`", [copula.columns[k] for k in np.flatnonzero(row)]
 
     def values(self, point: Any) -> dict[str, Any]:
         """One sample's inputs by name, as a program is given them: each an int, float, str or list."""
@@ -112,7 +136,7 @@ class Inputs:
 
     def point(self, given: Any) -> Floats:
         """The row for one sample's inputs, which are given in order or by name."""
-        sizes = {name: len(self._columns_of(name)) for name in self.places}
+        sizes = {name: len(self.columns_of(name)) for name in self.places}
         if self.words and isinstance(given, Mapping) and given.keys() == sizes.keys():
             given = [cell for name in sizes for cell in np.array(given[name], dtype=object).ravel()]
         if self.words and np.size(given := np.array(given, dtype=object).ravel()) == len(self):
@@ -127,6 +151,9 @@ class Inputs:
 
     def draw(self, addresses: Addresses) -> Floats:
         """The inputs of these samples, one row each."""
+        if addresses.stream & PICK_FREEZE:
+            assert self.factors is not None
+            return self.factors.points(self, addresses)
         if self.sampler is None:
             return self.from_unit(addresses.uniforms(Use.INPUTS, 0, len(self)))
         first, skipped = divmod(addresses.start, SAMPLER_BLOCK)
@@ -173,7 +200,7 @@ class Inputs:
             return None
         described, parts = {}, {columns.start: part for part, columns in self._parts}
         for name, place in self.places.items():
-            entries = [parts[column].description() for column in self._columns_of(name) if column in parts]
+            entries = [parts[column].description() for column in self.columns_of(name) if column in parts]
             if None in entries:
                 return None
             described[name] = entries[0] if isinstance(place, int) else {"entries": entries}
@@ -207,13 +234,13 @@ class Inputs:
                 self.marginals[name] = parts[0].frozen
         self.names = check_names("input", names)
 
-    def _columns_of(self, name: str) -> range:
+    def columns_of(self, name: str) -> range:
         place = self.places[name]
         return range(place, place + 1) if isinstance(place, int) else range(place.start, place.stop)
 
     def _copula(self, given: Any) -> Copula:
         columns = {name: range(column, column + 1) for column, name in enumerate(self.names)}
-        copula = Copula(given, columns | {name: self._columns_of(name) for name in self.places}, len(self))
+        copula = Copula(given, columns | {name: self.columns_of(name) for name in self.places}, len(self))
         for column in copula.columns:
             if not self._kinds[column].ordered:
                 raise InputError(

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from hpcmf.errors import InputError, check_names
+from hpcmf.models.factors import Factors
 from hpcmf.models.generators import GeneratorWatch
 from hpcmf.models.inputs import Inputs, Words
 from hpcmf.models.labels import Columns
@@ -27,6 +28,7 @@ class Binding(NamedTuple):
     outputs: Columns
     words: Words
     watch: GeneratorWatch | None
+    factors: Factors | None = None
 
 
 @dataclass(frozen=True, eq=False)

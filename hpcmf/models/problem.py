@@ -1,6 +1,7 @@
 """Inputs, outputs and the models that connect them."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_MODELS, MAX_OUTPUTS
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.calling import call
+from hpcmf.models.factors import Factors
 from hpcmf.models.generators import GeneratorWatch
 from hpcmf.models.inputs import Inputs, Sampler, Transform
 from hpcmf.models.labels import Columns
@@ -83,6 +85,16 @@ class Problem:
         """The same problem with more models."""
         outputs = [self.fields.get(name, name) for name in self.outputs]
         return Problem(self.inputs, outputs, [*self.models, *models])
+
+    def with_factors(self, factors: Factors | None) -> "Problem":
+        """The same problem, able to draw the samples for Sobol' indices."""
+        problem, inputs = copy(self), copy(self.inputs)
+        problem.inputs, inputs.factors = inputs, factors
+        problem.models = tuple(
+            replace(model, binding=model.binding and model.binding._replace(factors=factors))
+            for model in self.models
+        )
+        return problem
 
     def index(self, model: str) -> int:
         if model not in self.model_names:

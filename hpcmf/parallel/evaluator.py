@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError, one_line, users_traceback
-from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, Addresses, Purpose, group_of, purpose_of
 from hpcmf.models.calling import BadReturn, fill, not_finite
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
@@ -208,6 +208,7 @@ class Evaluator:
         if (
             whole
             and self.features is not None
+            and not task.stream & PICK_FREEZE
             and purpose_of(task.stream) in (Purpose.SAMPLING, Purpose.PILOT)
         ):
             values = [batch.values for batch in outcome.batches]

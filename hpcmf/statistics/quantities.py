@@ -19,6 +19,7 @@ class Feature(NamedTuple):
     kind: str
     output: str
     threshold: float = 0.0
+    factor: int = 0  # of a Sobol' index
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def _parsed(name: str, layout: Layout) -> Quantity:
     if "(" in name:
         example = layout.outputs[0]
         raise InputError(
-            f'{name!r} is not a quantity. Write "var({example})", "sd({example})" or "P({example} > 2.5)".'
+            f'{name!r} is not a quantity. Write "var({example})", "sd({example})", "sobol({example})" or '
+            f'"P({example} > 2.5)".'
         )
     raise unknown_name("output", name, layout.outputs)
 

@@ -12,7 +12,7 @@ from hpcmf.campaign.status import estimates_of
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
 from hpcmf.parallel.collectives import together
-from hpcmf.statistics.quantities import quantities_of
+from hpcmf.statistics.sobol import quantities_with_indices
 from hpcmf.store.archive import Archive
 from hpcmf.store.reading import Stored
 from hpcmf.store.records import plain
@@ -26,8 +26,8 @@ def estimate(
     record, status = stored.record, stored.status
     with archive:
         # The campaign's own quantities keep its own estimator, which may rest on known statistics.
-        own = CampaignState.from_json(stored.state).quantities
-        added = [name for name in quantities if name not in own]
+        own = (state := CampaignState.from_json(stored.state)).quantities
+        added = [name for name in _spelt_out(stored, state, quantities) if name not in own]
         analyses = [recount(stored, status, archive, names, comm) for names in (own, added) if names]
     if analyses[0] is None:
         return None
@@ -49,12 +49,17 @@ def estimate(
     return Result(status | ({"quantiles": plain(points)} if points else {}), stored.directory)
 
 
+def _spelt_out(stored: Stored, state: CampaignState, names: Sequence[str]) -> list[str]:
+    layout = Layout.from_dict(stored.record["layout"])
+    return [quantity.name for quantity in quantities_with_indices(layout, names, state.factors)]
+
+
 def _opened(
     directory: str | os.PathLike[str], quantities: Sequence[str], comm: Any
 ) -> tuple[Stored, Archive]:
     stored = Stored(directory)
     if stored.kind != "campaign":
         raise InputError(f"{directory} holds a {stored.kind}. `hpcmf status` shows its estimates.")
-    estimator_of(CampaignState.from_json(stored.state))
-    quantities_of(Layout.from_dict(stored.record["layout"]), quantities)
+    estimator_of(state := CampaignState.from_json(stored.state))
+    _spelt_out(stored, state, quantities)
     return stored, stored.archive(slice(None) if comm is None else slice(comm.rank, None, comm.size))

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 from collections.abc import Iterator
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy
 
 from hpcmf.arrays import Floats
+from hpcmf.campaign.state import stored_factors
 from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses, purpose_of
@@ -61,6 +63,8 @@ def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs |
     if inputs.sampler is not None:
         _require_same_libraries(stored)
     refuse_changes(stored.record, stored.record | {"inputs": inputs.fingerprint}, stored.directory)
+    inputs = copy(inputs)
+    inputs.factors = stored_factors(stored.state)
     return inputs
 
 

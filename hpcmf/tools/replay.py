@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from hpcmf.campaign.state import stored_factors
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import Addresses, group_of
+from hpcmf.models.addresses import PICK_FREEZE, Addresses, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -20,7 +21,7 @@ def replay(
 ) -> dict[str, Any]:
     """With no address, the latest failure. Raises ModelError if it fails again."""
     stored = Stored(directory)
-    problem = problem_of(stored, reference)
+    problem = problem_of(stored, reference).with_factors(stored_factors(stored.state))
     if list(problem.model_names) != stored.record["models"]:
         raise InputError(f"The campaign's models are {stored.record['models']}, and this problem's are not.")
     wanted = None if model is None else problem.index(model)
@@ -33,7 +34,9 @@ def replay(
                 f"No failure is recorded in {directory}. Give the address of a sample, such as 12:0."
             )
         else:
-            stream, index = _parsed(address, len(problem.models))
+            stream, index = _parsed(
+                address, len(problem.models), PICK_FREEZE if problem.inputs.factors else 0
+            )
             wanted = group_of(stream)[0] if wanted is None else wanted
         points = np.array([failures[-1].inputs]) if failures else None
         for batch in () if failures else archive.batches(stream, wanted):
@@ -57,9 +60,9 @@ def replay(
     return {"model": name, "address": f"{stream}:{index}", "inputs": inputs, "outputs": outputs}
 
 
-def _parsed(address: str, models: int) -> tuple[int, int]:
+def _parsed(address: str, models: int, marks: int) -> tuple[int, int]:
     stream, _, index = address.partition(":")
-    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) < 4 << models):
+    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) & ~marks < 4 << models):
         raise InputError(
             f"{address!r} is not the address of a sample. Write STREAM:INDEX, as in a failure's message."
         )
