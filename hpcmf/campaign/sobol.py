@@ -168,5 +168,11 @@ def index_warnings(
     return warnings
 
 
+def without_idle_indices(notes: Sequence[str], quantities: Sequence[Quantity]) -> list[str]:
+    """A plan has a note for each index that is constant, where `index_warnings` has one for all."""
+    starts = tuple(f"Output {each.name!r} is constant" for each in quantities if each.kind in KINDS)
+    return [note for note in notes if not note.startswith(starts)]
+
+
 def _some(names: Sequence[str], shown: int = 3) -> str:
     return ", ".join(map(repr, names[:shown])) + f" and {len(names) - shown} more" * (len(names) > shown)

@@ -10,7 +10,7 @@ from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
-from hpcmf.campaign.sobol import per_run, require_same_factors
+from hpcmf.campaign.sobol import per_run, require_same_factors, without_idle_indices
 from hpcmf.campaign.state import CampaignState, Phase, Round
 from hpcmf.campaign.status import estimates_of, forecast, progress_of, spending_of, statistics_of
 from hpcmf.campaign.training import Training
@@ -220,7 +220,8 @@ class CampaignStudy:
             for name, count in status["evaluations"].items()
             if status["state"] == "complete" and count < self.campaign.settings.min_samples.get(name, 0)
         ]
-        return [*planner.findings.notes, *plan.get("notes", ()), *warnings]
+        notes = without_idle_indices(plan.get("notes", ()), self.campaign.quantities)
+        return [*planner.findings.notes, *notes, *warnings]
 
     def result(self, status: dict[str, Any], samples: Any) -> Result:
         return Result(status, samples)
