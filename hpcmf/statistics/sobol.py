@@ -29,6 +29,8 @@ KINDS = ("first", "total")
 _NAME = re.compile(r"\s*(sobol|first|total)\s*\((.+)\)\s*", re.IGNORECASE)
 # Where a variance has cancelled to this share of its terms, what is left is round-off.
 _CANCELLED = 1e-12
+# The weights depend on `ŝ`, so it is improved in steps. A small step leaves them as they were.
+_MOST_STEPS, _SETTLED = 4, 0.02
 
 
 def index_name(kind: str, output: str, factor: str) -> str:
@@ -190,10 +192,13 @@ def linearised(
     if own := [each.moments for each in sampled if 0 in each.group]:
         means = np.average([each.mean[:, 0] for each in own], axis=0, weights=[each.samples for each in own])
         variances = np.where(means[rows:] > 0, means[rows:], 1)
-        ratios = means[indices] / variances[output_of]
+        ratios = (means[indices] / variances[output_of]).clip(0, 1)
+    for _ in range(_MOST_STEPS if own else 0):
         found = estimate([_differences(each, features, ratios) for each in sampled])
         variances = np.where(found[len(indices) :] > 0, found[len(indices) :], variances)
-        ratios = ratios + found[: len(indices)] / variances[output_of]
+        before, ratios = ratios, (ratios + found[: len(indices)] / variances[output_of]).clip(0, 1)
+        if np.abs(ratios - before).max() < _SETTLED:
+            break
 
     def mapped(each: GroupSamples) -> GroupSamples:
         _, (count, mean, scatter), head = _differences(each, features, ratios)
