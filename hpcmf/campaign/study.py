@@ -7,6 +7,7 @@ from typing import Any
 from hpcmf.arrays import Group
 from hpcmf.campaign.accounts import Accounts, Steps
 from hpcmf.campaign.definition import Campaign
+from hpcmf.campaign.kept_inputs import kept_inputs
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
@@ -165,6 +166,8 @@ class CampaignStudy:
             scalars = {name: mean for name, mean in found["mean"].items() if name not in found["pointwise"]}
             point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})
             self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
+            ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
+            self.state.inputs = kept_inputs(self.campaign.problem.inputs, self.campaign.settings.seed, ready)
 
     def _plan(self) -> dict[str, Any]:
         """The latest, unless it was made for another goal or there is only one model to sample."""

@@ -4,19 +4,22 @@ import click
 
 from hpcmf.cli.ranks import Ranks, json_option, workers_option
 
-
-@click.command()
-@click.argument("directory", metavar="D")
-@click.option(
+quantity_option = click.option(
     "--quantity", metavar="Q", multiple=True, help='Estimate this too: "sd(lift)" or "P(lift > 2)".'
 )
-@click.option(
+quantile_option = click.option(
     "--quantile",
     metavar="P",
     multiple=True,
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     help="Estimate this quantile of each output.",
 )
+
+
+@click.command()
+@click.argument("directory", metavar="D")
+@quantity_option
+@quantile_option
 @workers_option
 @json_option
 def command(

@@ -37,7 +37,7 @@ class Factors:
     def points(self, inputs: "Inputs", addresses: Addresses) -> Floats:
         """The inputs of these runs."""
         samples, sample, run = _samples_of(addresses, self.runs)
-        a, b = _pairs(inputs, samples)
+        a, b = self.pairs(inputs, samples)
         points = np.asfortranarray(b[sample])
         points[run == 0] = a[sample[run == 0]]
         for place, own in enumerate(self.columns.values(), 2):
@@ -45,6 +45,15 @@ class Factors:
             columns = [column for column in own if column >= 0]
             points[np.ix_(rows, columns)] = a[np.ix_(sample[rows], columns)]
         return points
+
+    @staticmethod
+    def pairs(inputs: "Inputs", samples: Addresses) -> tuple[Floats, Floats]:
+        """`A` and `B` are two halves of one point, so they stay independent where points are scrambled."""
+        if inputs.sampler is not None:
+            both = inputs.draw(replace(samples, start=2 * samples.start, count=2 * samples.count))
+            return both[0::2], both[1::2]
+        a, b = np.hsplit(samples.uniforms(Use.INPUTS, 0, 2 * len(inputs)), 2)
+        return inputs.from_unit(a), inputs.from_unit(b)
 
     def noise(self, addresses: Addresses) -> Addresses:
         """What a stochastic model is given for these runs."""
@@ -83,15 +92,6 @@ def _samples_of(runs: Addresses, size: int) -> tuple[Addresses, Ints, Ints]:
     sample, run = np.divmod(skipped + np.arange(runs.count), size)
     count = -(-(skipped + runs.count) // size)
     return Addresses(runs.seed, runs.stream & ~PICK_FREEZE, first, count), sample, run
-
-
-def _pairs(inputs: "Inputs", samples: Addresses) -> tuple[Floats, Floats]:
-    """`A` and `B` are two halves of one point, so they stay independent where points are scrambled."""
-    if inputs.sampler is not None:
-        both = inputs.draw(replace(samples, start=2 * samples.start, count=2 * samples.count))
-        return both[0::2], both[1::2]
-    a, b = np.hsplit(samples.uniforms(Use.INPUTS, 0, 2 * len(inputs)), 2)
-    return inputs.from_unit(a), inputs.from_unit(b)
 
 
 def factors_of(inputs: "Inputs", groups: Mapping[str, Sequence[str]], stochastic: bool) -> Factors:

@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.campaign.ranking import index_keys, ranked_table, rankings
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.tables import headline, remarks, tables
-from hpcmf.errors import InputError, unknown_name
+from hpcmf.errors import HpcmfError, InputError, unknown_name
+from hpcmf.report.answer import answer, estimate_sentences, halving_sentence, index_sentence
 from hpcmf.report.batches import batch_table
 from hpcmf.report.convergence import convergence
-from hpcmf.report.correlations import correlations
+from hpcmf.report.correlations import between_outputs, correlations
+from hpcmf.report.distribution import Distribution, distribution_of, distribution_parts
 from hpcmf.report.fields import field_plots
+from hpcmf.report.first_look import Look, first_look, look_at, look_sentence
 from hpcmf.report.front import front
+from hpcmf.report.in_hand import InHand
+from hpcmf.report.indices import indices
+from hpcmf.report.inputs import input_distributions
 from hpcmf.report.parts import Failure, Notice, Part, Report
 from hpcmf.report.provenance import title_of, versions
 from hpcmf.report.spending import spending
@@ -25,31 +32,51 @@ from hpcmf.store.reading import Stored
 PLOTTED, MOST_PLOTTED = 6, 24
 
 
-def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
-    result = Result(stored.status, stored.directory)
+def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None = None) -> Report:
+    """`result` may hold more quantities and quantiles than the campaign's own."""
+    result = result or Result(stored.status, stored.directory)
     summary, record, state = result.to_dict(), stored.record, CampaignState.from_json(stored.state)
-    names = state.quantities or record["layout"]["outputs"]
-    plotted = _plotted(names, state.goal, plot)
-    ensemble = _ensemble(stored.status.get("statistics"), plotted)
+    outputs, ranked, keys = record["layout"]["outputs"], rankings(summary), index_keys(summary)
+    own = state.quantities or outputs
+    names, targets = [name for name in own if name not in keys], _targets(state.goal) or own
+    leaders = [rows[0].total for rows in ranked.values() if rows[0].total in own]
+    plotted = _plotted(own, plot) or sorted(names, key=lambda name: name not in targets)[:PLOTTED]
+    drawn = [name for name in plotted if name in outputs] or outputs[:1]
+    found = _Findings(stored, state, result, [*plotted, *(name for name in drawn if name not in plotted)])
+    statistics = stored.status.get("statistics")
+    # Methods are compared on what the campaign was for, which with indices is the one known least well.
+    worst = sorted(keys & set(own), key=lambda key: (-(summary["stderr"][key] or 0), key))[:1]
+    ensemble = _ensemble(statistics, worst or plotted)
     models = [table for table in tables(summary) if table[0][0] == "model"]
-    estimates: list[Part] = [table for table in tables(summary) if table not in models]
-    if not result.mean:
-        estimates.insert(0, "There is no estimate yet.")
-    elif result.state != "complete":
-        estimates.insert(0, Notice("The campaign is unfinished. These are the estimates so far."))
-    if len(plotted) < len(names):
+    elsewhere = [*models, *(ranked_table(summary, *each) for each in ranked.items())]
+    estimates: list[Part] = [table for table in tables(summary) if table not in elsewhere]
+    if not plot and len(plotted) < len(names):
         estimates.append(
             f"The figures show {len(plotted)} of these {len(names)}. --plot NAME chooses others."
         )
+    told = [*plotted, *(name for name in result.mean if name not in own)]
+    matters = [index_sentence(summary, name, ranked[name]) for name in list(ranked)[:PLOTTED]]
+    matters += [look_sentence(found.hand, look) for look in found.looks.values() if look.output not in ranked]
     unit = summary.get("cost_unit")
     cost_label = f"cost, {unit}" if unit else "cost"
     groups = [[", ".join(group["models"]), f"{group['samples']:,}"] for group in result.groups]
     batches = batch_table(stored)
     sections: dict[str, Sequence[Part]] = {
+        "The answer": answer(
+            summary,
+            estimate_sentences(summary, told, outputs, list(found.distributions.values())),
+            matters,
+            halving_sentence(summary, ensemble, state.goal.get("max_samples", {})),
+            targets,
+        ),
         "Estimates": [*estimates, *remarks(summary)],
         "Warnings and failures": troubles(summary, [_failure(each) for each in summary.get("failures", ())]),
         "Fields": field_plots(result, plotted),
-        "Model correlations": correlations(ensemble, cost_label),
+        "Sobol' indices": indices(summary, plotted),
+        "Distribution": found.distribution_section(),
+        "First look at the inputs": found.first_look_section(bool(ranked)),
+        "Inputs": found.inputs_section(),
+        "Model correlations": correlations(_ensemble(statistics, drawn), cost_label),
         "Where the cost went": [
             *spending(
                 {
@@ -61,7 +88,9 @@ def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
             *models,
             *([[["group", "samples"], *groups]] if groups else []),
         ],
-        "Convergence": convergence(stored, state, batches, plotted, cost_label),
+        "Convergence": convergence(
+            stored, state, batches, plotted if plot else [*plotted, *leaders][:PLOTTED], cost_label
+        ),
         "Cost against error": front(ensemble, state, result, cost_label),
         "Worker utilisation": utilisation(record, batches),
         "Versions": versions(record),
@@ -69,16 +98,55 @@ def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
     return Report(title_of(stored), headline(summary), summary, sections)
 
 
-def _plotted(names: Sequence[str], goal: Mapping[str, Any], wanted: Sequence[str]) -> list[str]:
-    """Unless the user chooses, those that the allocation served come first."""
+class _Findings:
+    """What is read from the samples themselves, for the scalar outputs among `plotted`, by their number."""
+
+    def __init__(self, stored: Stored, state: CampaignState, result: Result, plotted: Sequence[str]) -> None:
+        layout, self._record, self._result = stored.record["layout"], stored.record, result
+        scalars = set(layout["outputs"]) - set(layout["inner_products"])
+        numbered = {number: name for number, name in enumerate(plotted, 1) if name in scalars}
+        self.hand = InHand(stored, state, list(numbered.values()))
+        self.looks: dict[int, Look] = {}
+        self.distributions: dict[int, Distribution] = {}
+        self._asked = [point["probability"] for point in result.to_dict().get("quantiles", ())]
+        self._trouble: list[Part] = []
+        try:
+            self.hand.read()
+            for number, name in numbered.items() if result.mean else ():
+                if look := look_at(self.hand, name):
+                    self.looks[number] = look
+                if found := distribution_of(result, name, self.hand.of_reference(name), self._asked):
+                    self.distributions[number] = found
+        except HpcmfError as error:
+            self._trouble = [Notice(str(error))]
+
+    def distribution_section(self) -> list[Part]:
+        together = between_outputs(self.hand, [each.output for each in self.distributions.values()])
+        return [*self._trouble, *distribution_parts(self.distributions, self._result, self._asked), *together]
+
+    def first_look_section(self, has_indices: bool) -> list[Part]:
+        return (
+            first_look(self.hand, self.looks, has_indices) if self._result.mean and not self._trouble else []
+        )
+
+    def inputs_section(self) -> list[Part]:
+        leading = [column for look in list(self.looks.values())[:1] for column in look.order]
+        return input_distributions(self.hand, self._record.get("distributions"), leading)
+
+
+def _targets(goal: Mapping[str, Any]) -> Sequence[str]:
+    """Those that the allocation served, if it did not serve all."""
+    tolerance = goal.get("tolerance")
+    return list(tolerance) if isinstance(tolerance, dict) else goal.get("targets", ())
+
+
+def _plotted(names: Sequence[str], wanted: Sequence[str]) -> list[str]:
     for name in wanted:
         if name not in names:
             raise unknown_name("output", name, names)
     if len(set(wanted)) > MOST_PLOTTED:
         raise InputError(f"A report plots up to {MOST_PLOTTED} outputs. Write several, with --output.")
-    tolerance = goal.get("tolerance")
-    targets = tolerance if isinstance(tolerance, dict) else goal.get("targets", ())
-    return list(dict.fromkeys(wanted)) or sorted(names, key=lambda name: name not in targets)[:PLOTTED]
+    return list(dict.fromkeys(wanted))
 
 
 def _ensemble(statistics: Mapping[str, Any] | None, plotted: Sequence[str]) -> Ensemble | None:

@@ -1,7 +1,7 @@
 """Figures in one style. They are made without pyplot, so they need no display and change no global state."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from typing import Any
@@ -73,6 +73,24 @@ def new_plot(
     axes.set_title(title, pad=12)
     axes.tick_params(color=GREY, labelsize=8.5, grid_color="#e8ecf1", gridOn=grid)
     return figure, axes
+
+
+def new_panels(title: str, rows: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    if title:
+        figure.suptitle(title, x=0.005, ha="left", fontsize=10.5, fontweight="bold")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        axes.tick_params(color=GREY, labelsize=8.5, grid_color="#e8ecf1", gridOn=True)
+    return figure, panels
+
+
+def word_ticks(axes: Axes, words: Sequence[Any]) -> None:
+    """For an input whose values are positions in a list of words. Many words leave no room for any."""
+    if words:
+        shown = [label(str(word), 10) for word in words] if len(words) <= 6 else []
+        axes.set_xticks(range(len(shown)), shown, rotation=30 * (sum(map(len, shown)) > 18))
+        axes.set_xlim(-0.6, len(words) - 0.4)
 
 
 def colour(index: int) -> str:

@@ -1,26 +1,48 @@
-"""How closely the models follow each other."""
+"""How closely the models follow each other, and how the outputs move together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.arrays import Floats
 from hpcmf.report.canvas import INK, WIDTH, Entries, colour, label, legend_below, logarithmic, new_plot
+from hpcmf.report.in_hand import InHand
 from hpcmf.report.parts import Part, Plot
 
-MOST_ANNOTATED, MOST_IN_A_COLUMN = 6, 20
+MOST_ANNOTATED, MOST_IN_A_COLUMN, MOST_MAPS = 6, 20, 6
 # Useful surrogates all have correlations near 1, so it is the number of nines that tells them apart.
 MOST_NINES = 6
 LEAST_UNEXPLAINED = 1e-16
 
 
 def correlations(ensemble: Ensemble | None, cost_label: str) -> list[Part]:
+    """`ensemble` has outputs alone. A quantity such as a probability has correlations of its own."""
     if ensemble is None or len(ensemble.models) == 1:
         return []
     rho = correlation_matrices(ensemble)
-    return [_matrix(ensemble, weakest(rho)), _against_cost(ensemble, rho[:, 0], cost_label)]
+    count = MOST_MAPS if len(ensemble.models) <= MOST_IN_A_COLUMN else 1
+    maps = [_matrix(ensemble, each, number) for number, each in enumerate(rho[:count], 1)]
+    return [*maps, _against_cost(ensemble, rho[:, 0], cost_label)]
+
+
+def between_outputs(hand: InHand, outputs: Sequence[str]) -> list[Part]:
+    """How the outputs move together."""
+    if len(outputs) < 2 or (seen := hand.best(outputs, with_inputs=False)) is None:
+        return []
+    rho, size = np.corrcoef((seen.values / np.ptp(seen.values, axis=0)).T), len(outputs)
+    height = min(1.6 + 0.4 * size, 4.4)
+    figure, axes = new_plot("Correlation between outputs", height=height, grid=False)
+    image = axes.imshow(rho, cmap="RdBu", vmin=-1, vmax=1, interpolation="none", aspect="auto")
+    _name_the_cells(axes, outputs)
+    figure.colorbar(image, aspect=30, pad=0.02, ticks=[-1, 0, 1]).outline.set_visible(False)
+    for row, column in np.ndindex(rho.shape) if size <= MOST_ANNOTATED else ():
+        ink = "white" if abs(rho[row, column]) > 0.6 else INK
+        axes.text(column, row, f"{rho[row, column]:z.2f}", ha="center", va="center", color=ink, fontsize=8.5)
+    return [Plot("output-correlations", figure, f"From {hand.source(seen)}.")]
 
 
 def correlation_matrices(ensemble: Ensemble) -> Floats:
@@ -30,20 +52,8 @@ def correlation_matrices(ensemble: Ensemble) -> Floats:
     return np.clip(ensemble.covariance / sd[:, :, None] / sd[:, None], -1, 1)
 
 
-def weakest(rho: Floats) -> Floats:
-    """For each pair of models, the known correlation that is nearest to zero."""
-    return np.take_along_axis(rho, np.nan_to_num(abs(rho), nan=2).argmin(axis=0)[None], axis=0)[0]
-
-
-def _matrix(ensemble: Ensemble, rho: Floats) -> Plot:
-    size = len(rho)
-    names = [label(name, 16) for name in ensemble.models]
-    width, height = (WIDTH, 3.9) if size <= MOST_IN_A_COLUMN else (2 * WIDTH, 7.8)
-    figure, axes = new_plot("Correlation between models", width=width, height=height, grid=False)
-    nines = -np.log10(np.maximum(1 - abs(rho), 10.0**-MOST_NINES))
-    top = max(int(np.ceil(np.nan_to_num(nines[~np.eye(size, dtype=bool)]).max())), 1)
-    colours = colormaps["YlGnBu"].with_extremes(bad="#d9dde2")
-    image = axes.imshow(nines, cmap=colours, vmin=0, vmax=top, interpolation="none", aspect="auto")
+def _name_the_cells(axes: Axes, given: Sequence[str]) -> None:
+    size, names = len(given), [label(name, 16) for name in given]
     font = 8.5 if size <= 12 else 7
     slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(
@@ -51,6 +61,19 @@ def _matrix(ensemble: Ensemble, rho: Floats) -> Plot:
     )
     axes.set_yticks(range(size), names, fontsize=font)
     axes.spines[:].set_visible(False)
+
+
+def _matrix(ensemble: Ensemble, rho: Floats, number: int) -> Plot:
+    size, output = len(rho), ensemble.outputs[number - 1]
+    width, height = (WIDTH, 3.9) if size <= MOST_IN_A_COLUMN else (2 * WIDTH, 7.8)
+    figure, axes = new_plot(
+        f"Correlation between models: {label(output, 16)}", width=width, height=height, grid=False
+    )
+    nines = -np.log10(np.maximum(1 - abs(rho), 10.0**-MOST_NINES))
+    top = max(int(np.ceil(np.nan_to_num(nines[~np.eye(size, dtype=bool)]).max())), 1)
+    colours = colormaps["YlGnBu"].with_extremes(bad="#d9dde2")
+    image = axes.imshow(nines, cmap=colours, vmin=0, vmax=top, interpolation="none", aspect="auto")
+    _name_the_cells(axes, ensemble.models)
     bar = figure.colorbar(image, aspect=30, pad=0.02)
     bar.set_ticks(range(top + 1), labels=["0", *(f"0.{'9' * k}" for k in range(1, top + 1))], fontsize=8)
     bar.outline.set_visible(False)
@@ -63,9 +86,8 @@ def _matrix(ensemble: Ensemble, rho: Floats) -> Plot:
             ink = "white" if nines[row, column] > top / 2 else INK
             axes.text(column, row, text, ha="center", va="center", color=ink, fontsize=9.5 - size / 2)
     caption = "Each step of the scale is one more nine in the size of the correlation."
-    caption += " A pair shows its weakest over the plotted outputs." * (len(ensemble.outputs) > 1)
     caption += " Grey is unknown." * bool(np.isnan(rho).any())
-    return Plot("correlations", figure, caption)
+    return Plot("correlations" + f"-{number}" * (number > 1), figure, caption)
 
 
 def _against_cost(ensemble: Ensemble, rho: Floats, cost_label: str) -> Plot:

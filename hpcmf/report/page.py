@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from hpcmf.campaign.tables import Table
 from hpcmf.report.canvas import WIDTH, rendered
-from hpcmf.report.parts import Failure, Notice, Part, Plot, Report, counted
+from hpcmf.report.parts import Failure, Notice, Part, Plot, Report, Statement, counted
 
 MOST_ROWS_IN_SIGHT = 24
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -48,7 +48,7 @@ def page_of(report: Report) -> str:
 
 
 def _anchor(title: str) -> str:
-    return title.lower().replace(" ", "-")
+    return title.lower().replace(" ", "-").replace("'", "")
 
 
 def _part(part: Part) -> str:
@@ -61,6 +61,9 @@ def _part(part: Part) -> str:
             return f"<figure{wide}><div>{image}</div><figcaption>{escape(caption)}</figcaption></figure>"
         case Notice(text):
             return f'<p class="notice">{escape(text)}</p>'
+        case Statement(subject, paragraphs):
+            text = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs)
+            return f'<div class="statement"><h3>{escape(subject)}</h3>{text}</div>'
         case Failure(summary, details):
             return f"<details><summary>{escape(summary)}</summary><pre>{escape(details)}</pre></details>"
         case str():

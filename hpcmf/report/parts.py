@@ -21,12 +21,19 @@ class Notice(NamedTuple):
     text: str
 
 
+class Statement(NamedTuple):
+    """A few words that say what it is about, and its paragraphs."""
+
+    subject: str
+    paragraphs: Sequence[str]
+
+
 class Failure(NamedTuple):
     summary: str
     details: str
 
 
-Part = str | Table | Plot | Notice | Failure
+Part = str | Table | Plot | Notice | Statement | Failure
 
 
 class Report(NamedTuple):

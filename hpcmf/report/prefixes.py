@@ -9,7 +9,7 @@ import numpy as np
 from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, Purpose, group_of, purpose_of
 from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
 
@@ -67,13 +67,13 @@ def prefix_estimates(stored: Stored, state: CampaignState) -> list[dict[str, Any
 
 def _always_kept(counts: Mapping[int, int], state: CampaignState) -> list[int]:
     """The pilot, which is a stream apart or the start of the reference model's largest group."""
-    reference = estimator_of(state).active[0]
+    reference, runs = estimator_of(state).active[0], state.factors.runs if state.factors else 1
     kept = {stream: count for stream, count in counts.items() if purpose_of(stream) == Purpose.PILOT}
     if holding := [s for s, count in counts.items() if count and s not in kept and reference in group_of(s)]:
         size = None if kept else state.planned_pilot
-        kept[max(holding, key=int.bit_count)] = size or FEWEST_SAMPLES
+        kept[max(holding, key=int.bit_count)] = runs * (size or FEWEST_SAMPLES)
     anchor, count = state.anchor or (None, 0)
-    return [max(kept.get(stream, 0), count * (stream == anchor)) for stream in counts]
+    return [max(kept.get(stream, 0), runs * count * (stream & ~PICK_FREEZE == anchor)) for stream in counts]
 
 
 def _point(cost: float, estimates: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,12 @@ from hpcmf.store.reading import Stored
 
 
 def title_of(stored: Stored) -> str:
-    return stored.directory.resolve().name
+    """`wing/runs/campaign` is called wing, and `wing/runs/gusts` is called wing: gusts."""
+    directory = stored.directory.resolve()
+    name, project = directory.name, directory.parent.parent.name
+    if not project or directory.parent.name != "runs" or name == project:
+        return name
+    return project if name == stored.kind else f"{project}: {name}"
 
 
 def versions(record: Mapping[str, Any]) -> list[Part]:

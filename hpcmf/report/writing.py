@@ -5,19 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hpcmf.campaign.result import Result
 from hpcmf.errors import InputError
 from hpcmf.report.reading import report_of
 from hpcmf.store.atomic import replacing
 
 
 def write_report(
-    directory: str | os.PathLike[str], output: str | None, formats: Sequence[str], plot: Sequence[str]
+    directory: str | os.PathLike[str],
+    output: str | None,
+    formats: Sequence[str],
+    plot: Sequence[str],
+    result: Result | None = None,
 ) -> dict[str, Any]:
     """The campaign's summary, with the paths written as `file` and `figures`."""
     page = Path(directory, "report.html") if output is None else Path(output)
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page. Give a name that ends in .html, not {output!r}.")
-    report = report_of(directory, plot)
+    report = report_of(directory, plot, result)
     from hpcmf.report.canvas import rendered
     from hpcmf.report.page import page_of
 
