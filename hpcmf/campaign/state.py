@@ -58,7 +58,7 @@ class CampaignState:
         round: the one in progress, or the last.
         plans: the allocation of the whole campaign that each round was a part of, as JSON.
         history: the estimates after each round, for the report.
-        inputs: those of the first samples, for the report, where they cannot be drawn from the record.
+        kept_inputs: those of the first samples, for the report, where the record cannot give them.
     """
 
     phase: Phase = Phase.TRAINING
@@ -73,7 +73,7 @@ class CampaignState:
     round: Round | None = None
     plans: list[dict[str, Any]] = field(default_factory=list)
     history: list[dict[str, Any]] = field(default_factory=list)
-    inputs: dict[str, Any] | None = None
+    kept_inputs: dict[str, Any] | None = None
 
     @property
     def planned_pilot(self) -> int | None:

@@ -167,7 +167,8 @@ class CampaignStudy:
             point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})
             self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
             ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
-            self.state.inputs = kept_inputs(self.campaign.problem.inputs, self.campaign.settings.seed, ready)
+            inputs, seed = self.campaign.problem.inputs, self.campaign.settings.seed
+            self.state.kept_inputs = kept_inputs(inputs, seed, ready)
 
     def _plan(self) -> dict[str, Any]:
         """The latest, unless it was made for another goal or there is only one model to sample."""

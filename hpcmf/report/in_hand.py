@@ -43,7 +43,7 @@ class InHand:
     """
 
     def __init__(self, stored: Stored, state: CampaignState, outputs: Sequence[str]) -> None:
-        record, kept = stored.record, state.inputs or {"points": {}, "words": []}
+        record, kept = stored.record, state.kept_inputs or {"points": {}, "words": []}
         self.outputs, self.names, self.models = list(outputs), list(record["inputs"]), record["models"]
         self.reference = state.estimator.active[0] if state.estimator else 0
         described = record.get("distributions")
