@@ -14,7 +14,7 @@ from hpcmf.campaign.ranking import Ranked, index_keys, rankings
 from hpcmf.campaign.tables import to_precision
 from hpcmf.errors import InputError
 from hpcmf.report.distribution import Distribution, shown
-from hpcmf.report.parts import Notice, Part, Statement, counted
+from hpcmf.report.parts import Notice, Part, Statement
 
 # A saving is itself an estimate, so one within this factor of 1 says little.
 EVEN = 1.25
@@ -122,9 +122,9 @@ def _trust(summary: Summary) -> list[str]:
             else f"Read the {len(warnings)} warnings below. The first:"
         )
         verdict = f"{which} {warnings[0]}"
-    runs, share = counted(summary["evaluations"][reference], "run"), _times(100 * summary["blind_spot"])
+    share = _times(100 * summary["blind_spot"])
     limits = (
-        f"The intervals cover the error of sampling, and not that of {reference} itself. Its {runs} may have "
+        f"The intervals cover the error of sampling, and not that of {reference} itself. Its runs may have "
         f"missed something that happens on up to {share}% of the inputs."
     )
     if bias := summary.get("multilevel", {}).get("bias"):
@@ -152,7 +152,8 @@ def _paid(summary: Summary, targets: Sequence[str]) -> str:
         return f"In part. {sentence}"
     if summary["state"] != "complete":
         return f"Not yet. {sentence}"
-    return f"{'No' if savings[most] < 1 else 'Hardly'}. {sentence} They are too costly, or follow it too loosely."
+    verdict = "No" if savings[most] < 1 else "Hardly"
+    return f"{verdict}. {sentence} They are too costly, or follow it too loosely."
 
 
 def _savings(summary: Summary, targets: Sequence[str]) -> dict[str, float]:

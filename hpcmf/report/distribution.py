@@ -18,7 +18,7 @@ from hpcmf.report.parts import Part, Plot
 PERCENTILES, MARKED = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99), (0.05, 0.5, 0.95)
 STEPS, MOST_VALUES = 48, 16
 # A bin is given a share of the probability of about this many standard errors, or noise would shape it.
-ERRORS_PER_BIN = 4
+ERRORS_PER_BIN = 6
 
 
 class Distribution(NamedTuple):
@@ -102,8 +102,8 @@ def _histogram(found: Distribution, mean: float, number: int) -> Plot:
     if found.discrete:
         axes.bar(grid, np.diff(heights, prepend=0), 0.7 * np.diff(grid).min(), color=BLUE, alpha=0.75)
     else:
-        stderr = np.median(np.nan_to_num(found.band[1] - found.band[0], nan=1)) / 4
-        step = next((step for step in (1, 2, 3, 4) if step / STEPS >= ERRORS_PER_BIN * stderr), 6)
+        stderr = np.nan_to_num(found.band[1] - found.band[0], nan=1).max() / 4
+        step = next((step for step in (1, 2, 3) if step / STEPS >= ERRORS_PER_BIN * stderr), 4)
         edges = grid[::step]
         axes.stairs(np.diff(heights[::step]) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.75)
         if (outside := heights[0] + 1 - heights[-1]) >= 0.001:

@@ -45,7 +45,7 @@ def share_of(inputs: Floats, values: Floats) -> float:
 
 
 def _bin_count(samples: int) -> int:
-    return int(np.clip(np.sqrt(samples) / 2, 3, MOST_BINS))
+    return int(np.clip(np.sqrt(samples) / 1.5, 3, MOST_BINS))
 
 
 def _bins(inputs: Floats) -> Ints:

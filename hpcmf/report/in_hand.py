@@ -19,7 +19,7 @@ from hpcmf.store.records import decoded
 # With this many samples a share of the variance is known to about 0.01.
 MOST_SAMPLES, MOST_NUMBERS = 4000, 2**22
 # With so many the reference model speaks for itself, and with fewer than the least nothing can be seen.
-ENOUGH, FEWEST = 500, 20
+ENOUGH, FEWEST = 2000, 20
 
 
 class Seen(NamedTuple):

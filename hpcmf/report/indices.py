@@ -39,8 +39,8 @@ def _bars(summary: Mapping[str, Any], output: str, ranked: Sequence[Ranked], num
     figure, axes = new_plot(
         f"What matters to {label(output)}",
         "share of the variance",
-        width=WIDTH,
-        height=1.3 + 0.24 * max(len(shown), 4),
+        width=WIDTH * (2 if len(rankings(summary)) == 1 else 1),
+        height=1.3 + 0.22 * max(len(shown), 4),
     )
     for kind, name, shift, colour in (
         ("total", "total", -0.2, BLUE),

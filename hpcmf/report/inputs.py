@@ -106,7 +106,7 @@ def _panels(hand: InHand, points: Floats, varying: list[int]) -> Plot:
         axes.set_title(label(hand.names[column], 18), fontsize=9)
         axes.locator_params(axis="x", nbins=3)
         word_ticks(axes, hand.words.get(column, ()))
-        axes.set_yticks([])
+        axes.set(yticks=[], ylim=(0, 1.25 * axes.get_ylim()[1]))
         axes.spines["left"].set_visible(False)
         axes.grid(False)
     for axes in panels[len(shown) :]:
