@@ -17,7 +17,7 @@ from copy import copy
 
 import numpy as np
 
-from hpcmf.arrays import Floats, Group
+from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.models.factors import Factors
 from hpcmf.models.outputs import Layout
@@ -31,6 +31,9 @@ _NAME = re.compile(r"\s*(sobol|first|total)\s*\((.+)\)\s*", re.IGNORECASE)
 _CANCELLED = 1e-12
 # The weights depend on `ŝ`, so it is improved in steps. A small step leaves them as they were.
 _MOST_STEPS, _SETTLED = 4, 0.02
+# A surrogate that explains less than this share of the variance could by itself save no more than that.
+# With this many samples, a correlation of 0.8 is seldom taken for one of 0.5.
+_LEAST_EXPLAINED, _FEWEST_TO_JUDGE = 0.25, 20
 
 
 def index_name(kind: str, output: str, factor: str) -> str:
@@ -188,20 +191,21 @@ def linearised(
     if not isinstance(features, PickFreezeFeatures) or not len(features.indices):
         return lambda same: same
     rows, indices, output_of = len(features.owner), features.indices, features.output_of
+    useful = _useful_models(sampled, features)
     ratios, variances = np.zeros(len(indices)), np.ones(output_of.max() + 1)
     if own := [each.moments for each in sampled if 0 in each.group]:
         means = np.average([each.mean[:, 0] for each in own], axis=0, weights=[each.samples for each in own])
         variances = np.where(means[rows:] > 0, means[rows:], 1)
         ratios = (means[indices] / variances[output_of]).clip(0, 1)
     for _ in range(_MOST_STEPS if own else 0):
-        found = estimate([_differences(each, features, ratios) for each in sampled])
+        found = estimate([_differences(each, features, ratios, useful) for each in sampled])
         variances = np.where(found[len(indices) :] > 0, found[len(indices) :], variances)
         before, ratios = ratios, (ratios + found[: len(indices)] / variances[output_of]).clip(0, 1)
         if np.abs(ratios - before).max() < _SETTLED:
             break
 
     def mapped(each: GroupSamples) -> GroupSamples:
-        _, (count, mean, scatter), head = _differences(each, features, ratios)
+        _, (count, mean, scatter), head = _differences(each, features, ratios, useful)
         scale, own = 1 / variances[output_of], slice(len(indices))
         whole = each.moments.mean[:rows].copy(), each.moments.scatter[: len(features.all)].copy()
         heads = each.head[:rows].copy()
@@ -225,8 +229,26 @@ def scalar_means(sampled: Sequence[GroupSamples], costs: Floats, weigh: Callable
     return np.sum(terms, axis=0)
 
 
-def _differences(sampled: GroupSamples, features: PickFreezeFeatures, ratios: Floats) -> GroupSamples:
-    """The rows `N - ŝ D`, followed by each `D`."""
+def _useful_models(sampled: Sequence[GroupSamples], features: PickFreezeFeatures) -> Bools:
+    """`[output, model]`: whether a model's `N`, over all an output's indices, follow the reference model's.
+
+    They are products, so a model of other physics has outliers of its own. Those would swamp the pooled
+    covariance, and spoil the weights of the good surrogates too.
+    """
+    shape = features.output_of.max() + 1, len(features.layout.columns)
+    sums, counts = np.zeros((3, *shape)), np.zeros(shape[1])
+    for group, moments, _ in (each for each in sampled if 0 in each.group):
+        scatter = np.zeros((shape[0], len(group), len(group)))
+        np.add.at(scatter, features.output_of, moments.scatter[features.indices])
+        sums[:, :, group] += np.broadcast_arrays(scatter[:, 0], scatter[:, :1, 0], scatter.diagonal(0, 1, 2))
+        counts[list(group)] += moments.samples
+    return (sums[0] ** 2 >= _LEAST_EXPLAINED * sums[1] * sums[2]) | (counts < _FEWEST_TO_JUDGE)
+
+
+def _differences(
+    sampled: GroupSamples, features: PickFreezeFeatures, ratios: Floats, useful: Bools
+) -> GroupSamples:
+    """The rows `N - ŝ D`, followed by each `D`. They are constant for a model that is not `useful`."""
     group, (count, mean, scatter), head = sampled
     rows, indices, output_of = len(features.owner), features.indices, features.output_of
     of_d, across = np.split(scatter[len(features.all) :], [len(mean) - rows])
@@ -234,8 +256,12 @@ def _differences(sampled: GroupSamples, features: PickFreezeFeatures, ratios: Fl
     apart = scatter[indices] + s**2 * of_d[output_of]
     together = apart - s * (across + across.mT)
     varies = together.diagonal(axis1=1, axis2=2) > _CANCELLED * apart.diagonal(axis1=1, axis2=2)
+    used = useful[:, group]
+    varies &= used[output_of]
     together *= varies[:, :, None] & varies[:, None, :]
     means = mean[indices] - s[:, 0] * mean[rows + output_of]
     heads = np.where(varies[..., None], head[indices] - s * head[rows + output_of], means[..., None])
-    moments = Moments(count, np.concatenate([means, mean[rows:]]), np.concatenate([together, of_d]))
-    return GroupSamples(group, moments, np.concatenate([heads, head[rows:]]))
+    kept = np.concatenate([used[output_of], used])
+    scatters = np.concatenate([together, of_d * used[:, :, None] * used[:, None, :]])
+    moments = Moments(count, kept * np.concatenate([means, mean[rows:]]), scatters)
+    return GroupSamples(group, moments, kept[..., None] * np.concatenate([heads, head[rows:]]))

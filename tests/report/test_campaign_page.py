@@ -18,7 +18,8 @@ def test_a_finished_campaign_has_every_section_and_needs_no_other_file(tmp_path)
     result = hpcmf.run(ladder(3), tmp_path, budget=300, pilot=20)
     page = page_of(tmp_path)
     assert page.headings == [
-        *("Estimates", "Warnings and failures", "Model correlations", "Where the cost went", "Convergence"),
+        *("The answer", "Estimates", "Warnings and failures", "Distribution", "First look at the inputs"),
+        *("Inputs", "Model correlations", "Where the cost went", "Convergence"),
         *("Cost against error", "Worker utilisation", "Versions"),
     ]
     assert float(page.row("y0")[1]) == pytest.approx(result.mean["y0"], abs=result.stderr["y0"] / 10)
@@ -60,7 +61,7 @@ def test_fields_quantities_and_constants(tmp_path):
 
 def test_one_model_has_no_correlations_or_front(tmp_path):
     hpcmf.run(one_input(hpcmf.Model("only", lambda x: x[0], 1)), tmp_path, budget=200)
-    assert list(page_of(tmp_path).figures) == ["cost", "stderr", "convergence-1", "utilisation"]
+    assert list(page_of(tmp_path).figures)[4:] == ["cost", "stderr", "convergence-1", "utilisation"]
 
 
 def test_many_models_and_outputs_plot_the_targets_first(tmp_path):

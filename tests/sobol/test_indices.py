@@ -263,3 +263,22 @@ def test_more_indices_than_outputs_are_allowed_up_to_a_limit():
     assert_near(run(problem(120), budget=10_000), {"total(y, x0)": 1 / whole, "first(y, x1)": 0.25 / whole})
     with pytest.raises(hpcmf.InputError, match="1,002 Sobol' indices, and the limit is 1,000"):
         run(problem(501), budget=10_000)
+
+
+def test_surrogates_of_other_physics_do_not_spoil_the_good_one():
+    def firing(x, threshold):
+        return 0.1 * x[:, 0] + 0.02 * x[:, 2] + 3 * (x[:, 0] + 0.5 * x[:, 1] > threshold)
+
+    def other(x, k):
+        return 0.1 * x[:, 0] + 0.002 * k * x[:, 1] ** 2 + (30 + k) * (x[:, 1] - x[:, 2] > 3.6 + 0.01 * k)
+
+    good = [lambda x, t=t: firing(x, t) for t in (2.6, 2.601, 2.62)]
+    functions = [*good, *(lambda x, k=k: other(x, k) for k in range(4))]
+    costs = [1, 0.05, 0.005, 0.5, 0.05, 0.005, 0.001]
+    models = [hpcmf.Model(f"m{k}", f, costs[k], vectorized=True) for k, f in enumerate(functions)]
+    problem, errors = hpcmf.Problem(NORMALS, ["y"], models), []
+    for allowed in (None, ["m0", "m1", "m2"]):
+        results = [run(problem, budget=10_000, pilot=300, models=allowed, seed=seed) for seed in range(3)]
+        errors.append(np.mean([result.stderr["total(y, b)"] for result in results]))
+    print(errors)
+    assert errors[0] < 1.5 * errors[1]
