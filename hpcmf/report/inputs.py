@@ -81,10 +81,10 @@ def _row(hand: InHand, column: int, kind: str, values: Floats) -> list[str]:
 
 
 def _rounded(number: Any, values: Floats) -> str:
-    """To a thousandth of the spread."""
+    """To a hundredth of the spread, or better."""
     if not 0 < (spread := np.ptp(np.quantile(values, [0.05, 0.95]))) < np.inf:
         return f"{number:.6g}"
-    return f"{round(float(number), 3 - int(np.floor(np.log10(spread)))):z.12g}"
+    return f"{round(float(number), 2 - int(np.floor(np.log10(spread)))):z.12g}"
 
 
 def _panels(hand: InHand, points: Floats, varying: list[int]) -> Plot:

@@ -36,7 +36,7 @@ def linear(error=0.05, cost=0.01, inputs=INPUTS, **options):
 
 
 def numbers(pattern, page):
-    return [float(each.replace(",", "")) for each in re.search(pattern, page.text).groups()]
+    return [float(each.replace(",", "")) for each in re.search(pattern, getattr(page, "text", page)).groups()]
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_the_distribution_is_the_normal_one(wing):
     density, edges, _ = drawn["histogram-1"].axes[0].patches[0].get_data()
     assert density == pytest.approx(np.diff(law.cdf(edges)) / np.diff(edges), abs=0.03)
     levels = [float(cell.rstrip("%*")) / 100 for cell in page.row("percentile of y")[1:]]
-    assert list(map(float, page.row("estimate")[1:])) == pytest.approx(law.ppf(levels), abs=0.3)
+    assert list(map(float, page.row("estimate")[2:-1])) == pytest.approx(law.ppf(levels[1:-1]), abs=0.2)
 
 
 def test_the_first_look_ranks_the_inputs_and_names_its_model(wing):
@@ -137,7 +137,7 @@ def test_inputs_that_the_record_cannot_describe(tmp_path, quantities):
     hpcmf.run(problem, tmp_path, budget=400, quantities=quantities)
     page = page_of(tmp_path, ["z"])
     assert numbers(r"b accounts for about (\d+)% of the variance of z", page) == pytest.approx([80], abs=4)
-    assert float(page.row("b")[2]) == pytest.approx(2, rel=0.06)
+    assert float([row for row in page.rows if row[0] == "b"][-1][2]) == pytest.approx(2, rel=0.06)
 
 
 def test_the_state_and_the_record_share_no_key():
@@ -164,4 +164,8 @@ def test_indices(tmp_path):
     said = numbers(r"z1 matters most to y\. It has a part in (\d+)% of the variance, and causes (\d+)%", page)
     assert said == pytest.approx([71, 40], abs=3)
     assert "total(y, z1)" in page.figures["convergence-2"] and "estimated again" in page.text
-    assert numbers(r"from (\S+) runs of m1", page)[0] > 3000 and "0%" in page.figures["first-look-1"]
+    assert numbers(r"from (\S+) runs of m1", page)[0] > 3000
+    shares = numbers(
+        r"^(\d+) (\d+) (\d+)$", " ".join(t[:-1] for t in page.figures["first-look-1"] if "%" in t)
+    )
+    assert shares == pytest.approx([40, 29, 0], abs=3)

@@ -265,20 +265,11 @@ def test_more_indices_than_outputs_are_allowed_up_to_a_limit():
         run(problem(501), budget=10_000)
 
 
-def test_surrogates_of_other_physics_do_not_spoil_the_good_one():
-    def firing(x, threshold):
-        return 0.1 * x[:, 0] + 0.02 * x[:, 2] + 3 * (x[:, 0] + 0.5 * x[:, 1] > threshold)
+def test_a_surrogate_of_other_physics_takes_no_part_in_the_indices(tmp_path):
+    def other(x):
+        return x @ [1, 2, 1] + 50 * (x[:, 1] - x[:, 2] > 3)
 
-    def other(x, k):
-        return 0.1 * x[:, 0] + 0.002 * k * x[:, 1] ** 2 + (30 + k) * (x[:, 1] - x[:, 2] > 3.6 + 0.01 * k)
-
-    good = [lambda x, t=t: firing(x, t) for t in (2.6, 2.601, 2.62)]
-    functions = [*good, *(lambda x, k=k: other(x, k) for k in range(4))]
-    costs = [1, 0.05, 0.005, 0.5, 0.05, 0.005, 0.001]
-    models = [hpcmf.Model(f"m{k}", f, costs[k], vectorized=True) for k, f in enumerate(functions)]
-    problem, errors = hpcmf.Problem(NORMALS, ["y"], models), []
-    for allowed in (None, ["m0", "m1", "m2"]):
-        results = [run(problem, budget=10_000, pilot=300, models=allowed, seed=seed) for seed in range(3)]
-        errors.append(np.mean([result.stderr["total(y, b)"] for result in results]))
-    print(errors)
-    assert errors[0] < 1.5 * errors[1]
+    problem = of(lambda x: x @ [1, 2, 1], lambda x: x @ [1, 1.8, 1.3], other)
+    assert_near(run(problem, tmp_path, budget=4000, pilot=200), both({"a": 1, "b": 4, "c": 1}))
+    variances = np.array(Stored(tmp_path).status["statistics"]["covariance"]).diagonal(axis1=1, axis2=2)
+    assert variances[0].all() and variances[1:, :2].all() and not variances[1:, 2].any()
