@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
@@ -14,7 +14,12 @@ BLOCKS_PER_READ = 4
 
 
 def is_sampled(stream: int) -> bool:
-    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT)
+    """Whether its rows are independent samples. Pick-freeze runs are not, until `runs.py` has joined them."""
+    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & PICK_FREEZE
+
+
+def has_sampled_runs(stream: int) -> bool:
+    return is_sampled(stream & ~PICK_FREEZE)
 
 
 def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> tuple[int, int]:

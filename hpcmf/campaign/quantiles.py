@@ -12,7 +12,8 @@ from scipy.optimize import isotonic_regression
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import estimator_of, recount
-from hpcmf.campaign.state import CampaignState
+from hpcmf.campaign.runs import whole_samples
+from hpcmf.campaign.state import CampaignState, stored_factors
 from hpcmf.errors import InputError
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.error_bars import Estimate, student_factor
@@ -120,6 +121,7 @@ def _reference_values(source: Stored | KeptSamples, archive: Archive, output: st
     reference = estimator_of(CampaignState.from_json(source.state)).active[0]
     quantities_of(layout, [f"sd({output})"])
     column, values = layout.columns[reference][output].start, np.empty(0)
+    archive = whole_samples(archive, stored_factors(source.state))
     for stream in filter(is_sampled, archive.streams()):
         if count := min(archive.complete(stream, [reference]), 2**20 // layout.widths[reference]):
             values = np.append(values, archive.read(stream, reference, 0, count)[:, column])

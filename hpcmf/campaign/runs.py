@@ -17,13 +17,15 @@ from hpcmf.models.factors import Factors
 from hpcmf.store.archive import Archive
 from hpcmf.tasks import Batch, Outcome, Task, Timings
 
+NUMBERS_PER_READ = 2**20
+
 
 def whole_samples(archive: Archive, factors: Factors | None) -> Archive:
     return archive if factors is None else _WholeSamples(archive, factors.runs)
 
 
 class _WholeSamples(Archive):
-    """`series`, `ranges` and `read` are those of the samples that have all their runs."""
+    """The samples that have all their runs. Each is a row that begins as a plain sample at `A` would."""
 
     def __init__(self, archive: Archive, size: int) -> None:
         vars(self).update(vars(archive))
@@ -40,6 +42,15 @@ class _WholeSamples(Archive):
     def read(self, stream: int, model: int, start: int, stop: int) -> Floats:
         values = self._runs.read(stream | PICK_FREEZE, model, start * self._size, stop * self._size)
         return values.reshape(stop - start, -1)
+
+    def batches(self, stream: int, model: int) -> Iterator[Batch]:
+        if not is_sampled(stream):
+            yield from self._runs.batches(stream, model)
+            return
+        for low, high in self.ranges(stream, model):
+            step = max(NUMBERS_PER_READ // self.read(stream, model, low, low + 1).size, 1)
+            for start in range(low, high, step):
+                yield Batch(stream, model, start, self.read(stream, model, start, min(start + step, high)))
 
 
 class _PerSample(Timings):

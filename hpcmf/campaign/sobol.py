@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Limit, Request, Tolerance
-from hpcmf.campaign.ledger import is_sampled
+from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError, mismatch
 from hpcmf.limits import MAX_INDICES
@@ -96,7 +96,7 @@ def in_samples(settings: Settings, factors: Factors | None) -> tuple[dict[str, i
 
 
 def require_same_factors(before: Factors | None, now: Factors | None, stored: Archive) -> None:
-    if not any(map(is_sampled, stored.streams())):
+    if not any(map(has_sampled_runs, stored.streams())):
         return
     if before is None and now is not None:
         raise mismatch("Sobol' indices need samples of a special design, and it was begun without them")

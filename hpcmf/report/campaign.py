@@ -10,26 +10,25 @@ from hpcmf.campaign.ranking import index_keys, ranked_table, rankings
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.tables import headline, remarks, tables
-from hpcmf.errors import HpcmfError, InputError, unknown_name
+from hpcmf.errors import InputError, unknown_name
 from hpcmf.report.answer import answer, estimate_sentences, halving_sentence, index_sentence
 from hpcmf.report.batches import batch_table
 from hpcmf.report.convergence import convergence
-from hpcmf.report.correlations import between_outputs, correlations
-from hpcmf.report.distribution import Distribution, distribution_of, distribution_parts
+from hpcmf.report.correlations import correlations
 from hpcmf.report.fields import field_plots
-from hpcmf.report.first_look import Look, first_look, look_at, look_sentence
+from hpcmf.report.findings import Findings
+from hpcmf.report.first_look import look_sentence
 from hpcmf.report.front import front
-from hpcmf.report.in_hand import InHand
 from hpcmf.report.indices import indices
-from hpcmf.report.inputs import input_distributions
-from hpcmf.report.parts import Failure, Notice, Part, Report
+from hpcmf.report.parts import Failure, Part, Report
+from hpcmf.report.prefixes import is_small
 from hpcmf.report.provenance import title_of, versions
 from hpcmf.report.spending import spending
 from hpcmf.report.troubles import troubles
 from hpcmf.report.utilisation import utilisation
 from hpcmf.store.reading import Stored
 
-PLOTTED, MOST_PLOTTED = 6, 24
+PLOTTED, MOST_PLOTTED, DISTRIBUTIONS = 6, 24, 3
 
 
 def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None = None) -> Report:
@@ -42,7 +41,9 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
     leaders = [rows[0].total for rows in ranked.values() if rows[0].total in own]
     plotted = _plotted(own, plot) or sorted(names, key=lambda name: name not in targets)[:PLOTTED]
     drawn = [name for name in plotted if name in outputs] or outputs[:1]
-    found = _Findings(stored, state, result, [*plotted, *(name for name in drawn if name not in plotted)])
+    batches = batch_table(stored)
+    most = len(plot) or (DISTRIBUTIONS if state.estimator and is_small(state, batches) else 1)
+    found = Findings(stored, state, result, list(dict.fromkeys([*plotted, *drawn])), most)
     statistics = stored.status.get("statistics")
     # Methods are compared on what the campaign was for, which with indices is the one known least well.
     worst = sorted(keys & set(own), key=lambda key: (-(summary["stderr"][key] or 0), key))[:1]
@@ -60,7 +61,6 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
     unit = summary.get("cost_unit")
     cost_label = f"cost, {unit}" if unit else "cost"
     groups = [[", ".join(group["models"]), f"{group['samples']:,}"] for group in result.groups]
-    batches = batch_table(stored)
     sections: dict[str, Sequence[Part]] = {
         "The answer": answer(
             summary,
@@ -96,42 +96,6 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
         "Versions": versions(record),
     }
     return Report(title_of(stored), headline(summary), summary, sections)
-
-
-class _Findings:
-    """What is read from the samples themselves, for the scalar outputs among `plotted`, by their number."""
-
-    def __init__(self, stored: Stored, state: CampaignState, result: Result, plotted: Sequence[str]) -> None:
-        layout, self._record, self._result = stored.record["layout"], stored.record, result
-        scalars = set(layout["outputs"]) - set(layout["inner_products"])
-        numbered = {number: name for number, name in enumerate(plotted, 1) if name in scalars}
-        self.hand = InHand(stored, state, list(numbered.values()))
-        self.looks: dict[int, Look] = {}
-        self.distributions: dict[int, Distribution] = {}
-        self._asked = [point["probability"] for point in result.to_dict().get("quantiles", ())]
-        self._trouble: list[Part] = []
-        try:
-            self.hand.read()
-            for number, name in numbered.items() if result.mean else ():
-                if look := look_at(self.hand, name):
-                    self.looks[number] = look
-                if found := distribution_of(result, name, self.hand.of_reference(name), self._asked):
-                    self.distributions[number] = found
-        except HpcmfError as error:
-            self._trouble = [Notice(str(error))]
-
-    def distribution_section(self) -> list[Part]:
-        together = between_outputs(self.hand, [each.output for each in self.distributions.values()])
-        return [*self._trouble, *distribution_parts(self.distributions, self._result, self._asked), *together]
-
-    def first_look_section(self, has_indices: bool) -> list[Part]:
-        return (
-            first_look(self.hand, self.looks, has_indices) if self._result.mean and not self._trouble else []
-        )
-
-    def inputs_section(self) -> list[Part]:
-        leading = [column for look in list(self.looks.values())[:1] for column in look.order]
-        return input_distributions(self.hand, self._record.get("distributions"), leading)
 
 
 def _targets(goal: Mapping[str, Any]) -> Sequence[str]:

@@ -16,7 +16,7 @@ from hpcmf.report.canvas import BLUE, INK, label, new_plot
 from hpcmf.report.parts import Part, Plot
 
 PERCENTILES, MARKED = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99), (0.05, 0.5, 0.95)
-STEPS, MOST_VALUES = 48, 16
+STEPS, MOST_VALUES = 24, 16
 # A bin is given a share of the probability of about this many standard errors, or noise would shape it.
 ERRORS_PER_BIN = 6
 
@@ -38,11 +38,9 @@ class Distribution(NamedTuple):
     doubted: set[float]
 
 
-def distribution_of(result: Result, output: str, seen: Floats, asked: Sequence[float]) -> Distribution | None:
+def distribution_of(result: Result, output: str, seen: Floats, asked: Sequence[float]) -> Distribution:
     """`seen` are some of the reference model's values, and `asked` the probabilities of more quantiles."""
     values = np.unique(seen)
-    if len(values) < 2:
-        return None
     percentiles, doubted = {}, set()
     for probability in sorted({*PERCENTILES, *asked}):
         with _warnings() as warnings:
@@ -103,7 +101,7 @@ def _histogram(found: Distribution, mean: float, number: int) -> Plot:
         axes.bar(grid, np.diff(heights, prepend=0), 0.7 * np.diff(grid).min(), color=BLUE, alpha=0.75)
     else:
         stderr = np.nan_to_num(found.band[1] - found.band[0], nan=1).max() / 4
-        step = next((step for step in (1, 2, 3) if step / STEPS >= ERRORS_PER_BIN * stderr), 4)
+        step = 1 if STEPS * ERRORS_PER_BIN * stderr <= 1 else 2
         edges = grid[::step]
         axes.stairs(np.diff(heights[::step]) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.75)
         if (outside := heights[0] + 1 - heights[-1]) >= 0.001:

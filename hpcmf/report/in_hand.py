@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.campaign.kept_inputs import independent_runs, leading_inputs
-from hpcmf.campaign.ledger import is_sampled
+from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import PICK_FREEZE
 from hpcmf.models.inputs import Inputs, Words
@@ -57,7 +57,7 @@ class InHand:
 
     def read(self) -> None:
         with self._stored.archive() as archive:
-            for model in {model for stream, model in archive.series if is_sampled(stream)}:
+            for model in {model for stream, model in archive.series if has_sampled_runs(stream)}:
                 self._seen[model] = self._leading(archive, model)
 
     def of_reference(self, output: str) -> Floats:
@@ -109,7 +109,7 @@ class InHand:
         factors, given = self._state.factors, self._layout.columns[model]
         size = 1 if factors is None else factors.runs
         room = min(MOST_SAMPLES, MOST_NUMBERS // (len(self.names) + size * self._layout.widths[model]))
-        counts = {s: archive.complete(s, [model]) for s in archive.streams() if is_sampled(s)}
+        counts = {s: archive.complete(s, [model]) for s in archive.streams() if has_sampled_runs(s)}
         points: list[Floats] = [np.empty((0, len(self.names)))]
         values: list[Floats] = [np.empty((0, len(self.outputs)))]
         for done, stream in enumerate(streams := sorted(filter(counts.get, counts), key=counts.__getitem__)):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmf.campaign.ledger import is_sampled
+from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import PICK_FREEZE, Purpose, group_of, purpose_of
@@ -45,7 +45,7 @@ def prefix_estimates(stored: Stored, state: CampaignState) -> list[dict[str, Any
     points: list[dict[str, Any]] = []
     each = np.array([status["model_costs"][name] or 0 for name in record["models"]])
     with stored.archive() as archive:
-        streams = list(filter(is_sampled, archive.streams()))
+        streams = list(filter(has_sampled_runs, archive.streams()))
         whole = np.array([archive.complete(stream, group_of(stream)) for stream in streams])
         prices = np.array([each[list(group_of(stream))].sum() for stream in streams])
         least = np.minimum(whole, _always_kept(dict(zip(streams, whole, strict=True)), state))
