@@ -170,7 +170,7 @@ def test_several_outputs_beside_a_field_and_other_quantities():
     assert result.mean["u"] == pytest.approx([1, 1], abs=4 * result.stderr["u"])
     assert ["exactly 0" in warning for warning in result.warnings] == [True, True]
     value, stderr, _ = result.quantile("z", stats.norm.cdf(1))
-    assert abs(value - 10**0.5) < 4 * stderr < 0.3
+    assert abs(value - 10**0.5) < 4 * stderr and stderr < 0.1  # what 3,000 plain runs would give
 
 
 def test_the_mean_is_judged_against_plain_runs():
