@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from hpcmf.models.addresses import PICKED, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, PICKED, Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
@@ -15,7 +15,12 @@ RANGES_PER_MERGE = 2**15  # outcomes come out of order, and each may leave a ran
 
 
 def is_sampled(stream: int) -> bool:
-    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & PICKED
+    """Whether its rows are independent samples. Picks are not, nor runs that `runs.py` has yet to join."""
+    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & (PICK_FREEZE | PICKED)
+
+
+def has_sampled_runs(stream: int) -> bool:
+    return is_sampled(stream & ~PICK_FREEZE)
 
 
 def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> tuple[int, int]:

@@ -22,6 +22,8 @@ class Overlap:
         settings = accounts.campaign.settings
         # Measured costs differ from run to run anyway, so one worker need promise nothing for others' sake.
         useful = self._parallel or not accounts.measured
+        # A sample for Sobol' indices is many runs, which fill the workers by themselves.
+        useful &= accounts.runs.size == 1
         self.enabled = settings.overlap and useful and settings.mse is None and not settings.unbiased
         self._issued: dict[int, int] = {}  # per stream, all that is missing below this count is under way
         self._awaited = self._turn = 0

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcmf.campaign.recount import estimator_of
+from hpcmf.campaign.runs import whole_samples
 from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.tail_samples import TailSamples, outputs_for
 from hpcmf.campaign.tail_status import TailEstimates
@@ -32,7 +33,9 @@ def stored_tails(source: Stored | KeptSamples, tails: Sequence[Tail]) -> TailEst
     # A pilot that was kept apart has the only samples that the campaign's own tails were fitted to.
     unbiased = estimator.unbiased and bool(state.tails.aimed)
     with source.archive() as archive:
-        samples = TailSamples(layout, outputs_for(tails, state.tails), archive, unbiased)
+        samples = TailSamples(
+            layout, outputs_for(tails, state.tails), whole_samples(archive, state.factors), unbiased
+        )
     if not samples.counted(estimator.active[0]):
         raise InputError("No high-fidelity sample is stored yet, so there is nothing to estimate from.")
     return TailEstimates(samples, state)

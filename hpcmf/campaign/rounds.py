@@ -24,6 +24,7 @@ from hpcmf.campaign.head_start import floor_of
 from hpcmf.campaign.multilevel import Levels
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.campaign.priors import extrapolated_costs
+from hpcmf.campaign.sobol import on_one_scale
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Purpose, group_of, stream_of
@@ -207,7 +208,7 @@ class Planner:
         limits: Floats | None,
         caps: dict[str, int] | None = None,
     ) -> Allocation:
-        request = self._request(budget)
+        request = on_one_scale(self._request(budget), ensemble, self.campaign.quantities)
         request = replace(request, max_samples={**request.max_samples, **(caps or {})})
         # Only a constant output can have a limit of zero, and it has no say.
         tolerance = (

@@ -10,6 +10,7 @@ import numpy as np
 from hpcmf.arrays import Group
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.models.addresses import stream_of
+from hpcmf.models.factors import Factors
 from hpcmf.statistics.tails.picks import Wave
 from hpcmf.store.records import plain
 
@@ -123,6 +124,7 @@ class CampaignState:
 
     Attributes:
         goal: the settings that decide which samples are wanted. A new goal starts again from `TRAINING`.
+        factors: what the samples for Sobol' indices are made of. None where a sample is one run.
         surrogates: a fingerprint of each fit, by name.
         anchor: the stream, and how many of its samples, that the features are calibrated on.
         pilot_size: as chosen from the budget, once for each goal.
@@ -131,11 +133,13 @@ class CampaignState:
         plans: the allocation of the whole campaign that each round was a part of, as JSON.
         history: the estimates after each round, for the report.
         ahead: the streams that have samples promised and not yet seen.
+        kept_inputs: those of the first samples, for the report, where the record cannot give them.
     """
 
     phase: Phase = Phase.TRAINING
     goal: dict[str, Any] = field(default_factory=dict)
     quantities: list[str] = field(default_factory=list)
+    factors: Factors | None = None
     surrogates: dict[str, list[float]] = field(default_factory=dict)
     anchor: tuple[int, int] | None = None
     pilot_size: int | None = None
@@ -147,6 +151,7 @@ class CampaignState:
     history: list[dict[str, Any]] = field(default_factory=list)
     ahead: dict[int, Ahead] = field(default_factory=dict)
     lead: Lead = Lead()
+    kept_inputs: dict[str, Any] | None = None
 
     @property
     def planned_pilot(self) -> int | None:
@@ -156,6 +161,7 @@ class CampaignState:
     def to_json(self) -> dict[str, Any]:
         nested = {
             "ahead": list(self.ahead.items()),
+            "factors": self.factors and self.factors.columns,
             "findings": self.findings._asdict(),
             "estimator": self.estimator and self.estimator.to_dict(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
@@ -172,6 +178,7 @@ class CampaignState:
             "lead": lambda flags: Lead(*flags),
             "phase": Phase,
             "anchor": tuple,
+            "factors": Factors,
             "findings": lambda f: Findings(**f | {"known_values": np.array(f["known_values"], float)}),
             "estimator": Estimator.from_dict,
             "tails": TailState.from_json,
@@ -181,3 +188,8 @@ class CampaignState:
         if "tails" not in given and given.get("round"):  # format 1 left all probabilities to the rounds
             given["tails"] = TailState(step=TailStep.DONE, streamed=given["quantities"]).to_json()
         return cls(**{key: readers.get(key, lambda same: same)(value) for key, value in given.items()})
+
+
+def stored_factors(state: Mapping[str, Any]) -> Factors | None:
+    """From the stored state of any kind of study."""
+    return Factors(state["factors"]) if state.get("factors") else None

@@ -8,10 +8,13 @@ from hpcmf.arrays import Group
 from hpcmf.campaign.accounts import Accounts, Steps, refuse_other_quantities
 from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.head_start import HeadStart
+from hpcmf.campaign.kept_inputs import kept_inputs
 from hpcmf.campaign.overlap import Overlap
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
+from hpcmf.campaign.runs import whole_samples
+from hpcmf.campaign.sobol import per_run, require_same_factors, without_idle_indices
 from hpcmf.campaign.state import CampaignState, Lead, Phase, Round, TailStep
 from hpcmf.campaign.status import (
     costliest_of,
@@ -49,13 +52,15 @@ class CampaignStudy:
         self.campaign, self.workers, self.plan_only = campaign, workers, plan_only
         self.state, self._notes = CampaignState.from_json(saved.state), list(saved.notes)
         self._earlier, self._keeps_history = saved.final or {}, saved.lasting
+        require_same_factors(self.state.factors, campaign.problem.inputs.factors, saved.samples)
+        self.state.factors = campaign.problem.inputs.factors
         refuse_other_quantities(self.state, campaign, saved.samples)
         self._adopt_goal(finished=saved.final is not None and not plan_only)
         self._finished_before = self.state.phase is Phase.DONE
         self.accounts = Accounts(campaign, self.state, saved.samples)
-        self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
+        self.timings, self._asked = self.accounts.runs.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
-        self._for_tails = self._tail_samples(saved.samples)
+        self._for_tails = self._tail_samples(whole_samples(saved.samples, self.state.factors))
         self._tail_estimates: tuple[object, TailEstimates] | None = None
         self._overlap = Overlap(self.accounts, 1 if plan_only else workers)
         self._head_start = HeadStart(self.accounts, self.state, self._overlap.enabled and not campaign.tails)
@@ -81,10 +86,11 @@ class CampaignStudy:
             elif new := self._overlap.step(tasks):
                 self._asked = [
                     count + sum(task.samples for task in tasks if model in task.models)
-                    for model, count in enumerate(self.timings.evaluations())
+                    for model, count in enumerate(self.accounts.timings.evaluations())
                 ]
             self._advance_head_start()
-        return new + (self._overlap.filler() if self._trained and not self.done else [])
+        filler = self._overlap.filler() if self._trained and not self.done else []
+        return self.accounts.runs.tasks_for(new + filler)
 
     def _advance_head_start(self) -> None:
         if self.state.phase is Phase.PILOT:
@@ -92,9 +98,8 @@ class CampaignStudy:
 
     def tell(self, outcome: Outcome) -> None:
         self._overlap.count(outcome)
-        self.accounts.add(outcome)
+        self._for_tails.add(self.accounts.add(outcome).batches)
         self._training.add(outcome.batches)
-        self._for_tails.add(outcome.batches)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
         return self.accounts.affordable(models, running)
@@ -226,6 +231,9 @@ class CampaignStudy:
             scalars = {name: mean for name, mean in found["mean"].items() if name not in left_out}
             point = plain({"cost": cost, "mean": scalars, "stderr": found["stderr"], "dof": found["dof"]})
             self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
+            ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
+            inputs, seed = self.campaign.problem.inputs, self.campaign.settings.seed
+            self.state.kept_inputs = kept_inputs(inputs, seed, ready)
 
     def _plan(self) -> dict[str, Any]:
         """The latest, unless it was made for another goal or there is only one model to sample."""
@@ -291,7 +299,8 @@ class CampaignStudy:
         if planner.findings.levels:
             status["multilevel"] = planner.findings.levels
         if planner.allocation is not None:
-            status.setdefault("statistics", statistics_of(planner.allocation.ensemble))
+            ensemble = per_run(planner.allocation.ensemble, self.accounts.features)
+            status.setdefault("statistics", statistics_of(ensemble))
         complete = status["state"] == "complete"
         ratios = self._over_tolerance(planner) if complete and self.campaign.budget is None else {}
         if complete and len(self.campaign.targets) > 1:
@@ -308,7 +317,8 @@ class CampaignStudy:
             for name, count in status["evaluations"].items()
             if complete and count < self.campaign.settings.min_samples.get(name, 0)
         ]
-        return [*planner.findings.notes, *plan.get("notes", ()), *warnings]
+        notes = without_idle_indices(plan.get("notes", ()), self.campaign.quantities)
+        return [*planner.findings.notes, *notes, *warnings]
 
     def result(self, status: dict[str, Any], samples: Any) -> Result:
         return Result(status, samples)

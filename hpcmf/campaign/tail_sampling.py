@@ -98,6 +98,9 @@ class TailSampling:
 
     def _share_samples(self) -> TailStep:
         campaign, state, accounts = self.campaign, self.state, self.accounts
+        if accounts.runs.size > 1:  # a pick would cost all the runs of a sample for Sobol' indices
+            self._stream(self.targets if campaign.budget is None else [])
+            return TailStep.DONE
         if len(campaign.usable) == 1:
             self._stream(self.targets)
         if campaign.budget is not None:

@@ -22,6 +22,7 @@ class TailEstimates:
     def __init__(self, samples: TailSamples, state: CampaignState) -> None:
         assert state.estimator is not None
         self._samples, self._active, self._tails = samples, state.estimator.active, state.tails
+        self._with_indices = state.factors is not None
         self._estimators: dict[str, TailEstimator] = {}
         self._distributions: dict[tuple[str, bool], Distribution] = {}
         self._found: dict[Tail, TailEstimate] = {}
@@ -50,6 +51,8 @@ class TailEstimates:
             if aimed
             else "To aim runs at it, list it in `quantities` and in any `targets`, and raise the budget."
         )
+        if self._with_indices:
+            fix = "Only a campaign without Sobol' indices can aim runs at it."
         if not found.resolved and tail.kind == "probability":
             cause = "too few samples fell on one side of the threshold"
             return [f"The error bar of {name} is unreliable: {cause}. {fix}"]

@@ -26,7 +26,7 @@ from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
-SINCE_FORMAT_2 = ("min_samples", "overlap")
+SINCE_FORMAT_2 = ("min_samples", "overlap", "input_groups")
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -115,6 +115,7 @@ class Settings(RunSettings):
     overlap: bool = True
     keep: Literal["all", "costly"] = "all"
     quantities: Names = []
+    input_groups: dict[str, Annotated[Names, Field(min_length=1)]] = {}
     targets: Names = []
     on_failure: Literal["stop", "drop"] = "stop"
     objective: Literal["relative", "absolute", "sum", "norm"] = "relative"

@@ -13,6 +13,8 @@ from hpcmf.limits import MAX_MODELS
 
 # With this bit, a stream's rows are picks: samples of the stream without it, whose indices are stored.
 PICKED = 4 << MAX_MODELS
+# Marks a stream whose consecutive runs make up the samples for Sobol' indices, as `factors.py` lays them out.
+PICK_FREEZE = 1 << 57
 
 
 class Purpose(IntEnum):

@@ -21,6 +21,7 @@ class Feature(NamedTuple):
     kind: str
     output: str
     threshold: float = 0.0
+    factor: int = 0  # of a Sobol' index
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,8 @@ def _parsed(name: str, layout: Layout) -> Quantity | None:
     if "(" in name:
         y = layout.outputs[0]
         raise InputError(
-            f'{name!r} is not a quantity. Write "var({y})", "sd({y})", "P({y} > 2.5)", "quantile({y}, 0.99)" '
-            f'or "cvar({y}, 0.95)".'
+            f'{name!r} is not a quantity. Write "var({y})", "sd({y})", "P({y} > 2.5)", "quantile({y}, 0.99)", '
+            f'"cvar({y}, 0.95)" or "sobol({y})".'
         )
     raise unknown_name("output", name, layout.outputs)
 
