@@ -48,8 +48,8 @@ reset_handlers_in_forks()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "report":
-        return import_module("hpcmf.report")
+    if name in ("fenicsx", "report"):
+        return import_module(f"hpcmf.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcmf' has no attribute {name!r}")
     return getattr(import_module(f"hpcmf.{_HOMES[name]}"), name)

@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcmf import __version__
 from hpcmf.errors import mismatch
+from hpcmf.models.meshes import meshes_of
 from hpcmf.models.problem import Problem
 from hpcmf.mpi import library_version
 from hpcmf.store.records import Record
@@ -28,6 +29,7 @@ def identity_of(problem: Problem, kind: str, seed: int) -> Record:
         "seed": seed,
         "inputs": problem.inputs.fingerprint,
         "layout": problem.layout.to_dict(),
+        "meshes": {name: field.mesh.to_dict() for name, field in problem.fields.items() if field.mesh},
         "models": list(problem.model_names),
         "model_versions": [str(model.version) for model in problem.models],
     }
@@ -59,6 +61,10 @@ def _differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[
         for name in after["outputs"]:
             if not _same_matrix(before["inner_products"].get(name), after["inner_products"].get(name)):
                 yield f"the size or the inner product of output {name!r} has changed"
+        meshes = meshes_of(now)
+        for name, mesh in meshes_of(stored).items():
+            if name in meshes and not mesh.coincides(meshes[name]):
+                yield f"the mesh of output {name!r} has changed"
     if stored["models"] != now["models"]:
         yield f"the models were {stored['models']} and are now {now['models']}"
         return

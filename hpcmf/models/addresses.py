@@ -65,7 +65,10 @@ class Addresses:
         return self.count
 
     def __iter__(self) -> Iterator[np.random.Generator]:
-        return (self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+        for row in range(self.count):
+            rng = SampleGenerator(self.generator(Use.GENERATOR, self.start + row).bit_generator)
+            rng.origin = self, row, {}
+            yield rng
 
     def part(self, first: int, stop: int) -> "Addresses":
         """Rows `first` up to `stop` of this batch."""
@@ -88,3 +91,10 @@ class Addresses:
         bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream, use, part)).advance(self.start * size)
         numbers = np.random.Generator(bits).random((self.count, size))
         return np.maximum(numbers, 2.0**-54, out=numbers)
+
+
+class SampleGenerator(np.random.Generator):
+    """One sample's generator. It knows its address, so that a random field can draw from a noise channel."""
+
+    # The batch, the sample's row, and who has drawn from each channel. A spawned child has none.
+    origin: tuple[Addresses, int, dict[int, object]] | None = None

@@ -1,7 +1,7 @@
 """Outputs: fields of many numbers, and where each output lies among the numbers that a model returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_FIELD_SIZE
+from hpcmf.models.meshes import FieldMesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Field:
     name: str
     size: int
     inner_product: Any = None
+    mesh: FieldMesh | None = field(default=None, kw_only=True, repr=False)  # comes with its own mass matrix
 
     def __post_init__(self) -> None:
         if not isinstance(self.size, int | np.integer) or not 1 <= self.size <= MAX_FIELD_SIZE:
@@ -37,7 +39,7 @@ class Field:
         try:
             matrix = sparse.diags_array(np.asarray(given, float)) if np.ndim(given) == 1 else given
             matrix = sparse.csr_array(matrix, dtype=float)
-            if matrix.shape == (self.size, self.size) and _is_positive_definite(matrix):
+            if matrix.shape == (self.size, self.size) and (self.mesh or _is_positive_definite(matrix)):
                 return matrix
         except (TypeError, ValueError, RuntimeError):
             pass

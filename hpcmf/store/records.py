@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Record(TypedDict, total=False):
-    """All is there once a study has been saved, but for `source` and `damage`."""
+    """All is there once a study has been saved, but for `meshes`, `source` and `damage`."""
 
     format_version: int
     kind: str
@@ -17,6 +17,7 @@ class Record(TypedDict, total=False):
     inputs: dict[str, list[float]]  # a few fixed draws of each
     distributions: dict[str, Any] | None
     layout: dict[str, Any]
+    meshes: dict[str, Any]  # of the fields that have one
     models: list[str]
     model_versions: list[str]
     code: list[str]  # a digest for each model
