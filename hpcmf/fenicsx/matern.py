@@ -5,7 +5,7 @@ On a periodic box that holds the body with room to spare, a stationary field is 
     z(x) = Σ √S(ω) ξ_ω φ_ω(x),    S(ω) ∝ (κ² + |ω|²)^(−ν − d/2),    κ = √(2ν),
 
 with independent standard normal `ξ`, and `x` in correlation lengths (Rasmussen and Williams 2006, section
-4.2.1). The `φ` are products of sines and cosines, so `d` small matrix products sum the series on a grid, and
+4.2.1). The `φ` are products of sines and cosines, so fast Fourier transforms sum the series on a grid, and
 a cubic spline through the grid gives it anywhere.
 
 Scrambled points help most if a few numbers decide most of the field. The padded box's own modes do that
@@ -20,7 +20,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import fft, ndimage, optimize, special
 
 from hpcmf.arrays import Floats, Ints
 from hpcmf.errors import InputError
@@ -31,7 +31,7 @@ from hpcmf.models.addresses import SampleGenerator
 LEADING = 63
 # The rotation mixes this many modes, which hold nearly all of the slowest cosines.
 ROTATED = 2048
-# A sample of this many modes takes a few tenths of a second and some 300 MB.
+# A sample of this many modes takes about half a second and half a gigabyte.
 MOST_MODES = 2_000_000
 # Grid points to the shortest wave. The spline then misses 1% of that wave's variance, and far less of others.
 POINTS_PER_WAVE = 4
@@ -207,28 +207,33 @@ class _Grid:
     def __init__(
         self, sides: Floats, periods: Floats, cutoff: float, waves: Ints, amplitudes: Floats
     ) -> None:
-        self.modes, self._amplitudes, self._axes = len(amplitudes), amplitudes, []
-        self._step = 2 * np.pi / (POINTS_PER_WAVE * cutoff)
-        for side, period in zip(sides, periods, strict=True):
-            frequencies = _frequencies(period, cutoff)
-            nodes = self._step * np.arange(-1, side // self._step + 3)
-            values = math.sqrt(2) * np.cos(
-                np.outer(frequencies, nodes) - _phases(np.arange(len(frequencies)))[:, None]
-            )
-            # A spline with these coefficients passes through the wave's values at the nodes.
-            self._axes.append(values * 3 / (2 + np.cos(frequencies * self._step))[:, None])
-        self._shape = tuple(map(len, self._axes))
+        self.modes, self._axes = len(amplitudes), []
+        along = [_frequencies(period, cutoff) for period in periods]
+        counts = [fft.next_fast_len(POINTS_PER_WAVE * (len(each) // 2 + 1), real=True) for each in along]
+        self._steps = periods / counts
+        for side, step, count, frequencies, wave in zip(
+            sides, self._steps, counts, along, waves, strict=True
+        ):
+            # With this factor the spline passes through the wave's values at the nodes.
+            amplitudes = amplitudes * 3 / (2 + np.cos(frequencies * step))[wave]
+            self._axes.append((count, np.arange(-1, int(side / step) + 3) % count))
+        self._amplitudes, self._shape = amplitudes, tuple(map(len, along))
         self._places = np.ravel_multi_index(tuple(waves), self._shape)
 
     def spline(self, numbers: Floats) -> Floats:
         values = np.zeros(self._shape)
         values.ravel()[self._places] = self._amplitudes * numbers
-        for axis in self._axes:
-            values = np.tensordot(values, axis, (0, 0))
+        for count, nodes in self._axes[::-1]:
+            spectrum = np.zeros((*values.shape[:-1], count // 2 + 1), complex)
+            spectrum[..., 0], waves = values[..., 0], slice(1, values.shape[-1] // 2 + 1)
+            spectrum.real[..., waves] = values[..., 2::2] / math.sqrt(2)
+            spectrum.imag[..., waves] = values[..., 1::2] / -math.sqrt(2)
+            values = np.moveaxis(fft.irfft(spectrum, count, norm="forward")[..., nodes], -1, 0)
         return values
 
     def at(self, spline: Floats, x: Floats) -> Floats:
-        return ndimage.map_coordinates(spline, x / self._step + 1, order=3, mode="mirror", prefilter=False)
+        places = x / self._steps[:, None] + 1
+        return ndimage.map_coordinates(spline, places, order=3, mode="mirror", prefilter=False)
 
 
 def _frequencies(period: float, cutoff: float) -> Floats:
