@@ -37,11 +37,10 @@ def convergence(
     points = [*points, status]
     if len(points) == 1:
         return []
-    fields = stored.record["layout"]["inner_products"]
     means = [
         _mean(points, name, number, cost_label)
         for number, name in enumerate(plotted, 1)
-        if name not in fields and status["stderr"].get(name)
+        if name not in status["pointwise"] and status["stderr"].get(name)
     ]
     return [source, *_errors(points, plotted, cost_label), *means]
 

@@ -172,7 +172,9 @@ def value_of(quantity: Quantity, means: Floats, features: Features) -> float | F
     """A variance is `E[(y - c)²] - (E[y] - c)²`, with `c` the centre of its feature."""
     s = features.index(quantity.feature)
     if s >= features.scalars:
-        return means[features.rows(s)]
+        return (
+            means[features.rows(s)] if quantity.kind == "mean" else _field_spread(quantity, means, features)
+        )
     if quantity.kind in ("var", "sd"):
         variance = max(float(means[s] - _offset(quantity, means, features) ** 2), 0.0)
         return variance if quantity.kind == "var" else variance**0.5
@@ -181,6 +183,10 @@ def value_of(quantity: Quantity, means: Floats, features: Features) -> float | F
 
 def slope_of(quantity: Quantity, value: float | Floats) -> float:
     """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
+    if isinstance(
+        value, np.ndarray
+    ):  # a ratio of norms, which is right if all entries have one relative error
+        value = float(np.linalg.norm(value**2) / np.linalg.norm(value)) if value.any() else 0.0
     return 1.0 if quantity.kind != "sd" else 0.5 / float(value) if value else 0.0
 
 
@@ -191,7 +197,15 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     slope = slope_of(quantity, value)
     terms = np.array([group.variance[s] / group.samples for group in groups])
     squares = [group.squares[s] for group in groups]
-    if quantity.kind in ("var", "sd"):
+    pointwise = None
+    if s in features.field_squares:
+        slope, (terms, squares, pointwise) = (
+            1.0,
+            _field_spread_errors(quantity, means, terms, groups, features),
+        )
+    elif s >= features.scalars:
+        pointwise = _pointwise(s, terms, groups, features)
+    elif quantity.kind in ("var", "sd"):
         # The squares are not centred on the true mean, so the error of the estimated mean enters too.
         plain, offset = (
             features.index(Feature("value", quantity.feature.output)),
@@ -208,7 +222,6 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     kurtoses = np.array([_kurtosis(each) for each in squares])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
-    pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
     stderr = slope * total**0.5 if slope or not total else total**0.25
     dof = _effective_dof(shares, kurtoses, seen)
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
@@ -250,6 +263,42 @@ def _pointwise(s: int, terms: Floats, groups: Sequence[Spread], features: Featur
         elif term:
             variance += np.nan
     return np.sqrt(variance)
+
+
+def _field_offsets(quantity: Quantity, means: Floats, features: Features) -> tuple[slice, slice, Floats]:
+    """The rows of a field's squares and of its values, and how far its mean is from the squares' centre."""
+    squared = features.rows(features.index(quantity.feature))
+    plain = features.rows(features.index(Feature("value", quantity.feature.output)))
+    return squared, plain, means[plain] - features.stand_ins[squared, features.reference]
+
+
+def _field_spread(quantity: Quantity, means: Floats, features: Features) -> Floats:
+    squared, _, offsets = _field_offsets(quantity, means, features)
+    variance = np.maximum(means[squared] - offsets**2, 0)
+    return variance if quantity.kind == "var" else np.sqrt(variance)
+
+
+def _field_spread_errors(
+    quantity: Quantity, means: Floats, terms: Floats, groups: Sequence[Spread], features: Features
+) -> tuple[Floats, list[Floats], Floats]:
+    """The delta method entry by entry: each group's term and squared residuals, and each entry's error."""
+    s, (squared, plain, offsets) = features.index(quantity.feature), _field_offsets(quantity, means, features)
+    joint = [group.residuals[squared] - 2 * offsets[:, None] * group.residuals[plain] for group in groups]
+    # The residuals are of the first samples only. These factors turn sums over them into each group's term.
+    sums = np.array([group.squares[s].sum() for group in groups])
+    factors = terms / np.where(sums > 0, sums, 1)
+    errors = np.sqrt(sum(factor * (each**2).sum(axis=1) for factor, each in zip(factors, joint, strict=True)))
+    slopes = np.ones(len(errors))
+    if quantity.kind == "sd":
+        # A variance that is zero within its error `e` leaves the standard deviation uncertain by `√e`.
+        divisors = np.maximum(2 * _field_spread(quantity, means, features), np.sqrt(errors))
+        slopes = np.divide(1, divisors, out=np.zeros(len(errors)), where=divisors > 0)
+    matrix, scaled = (
+        features.layout.inner_products[quantity.feature.output],
+        (slopes[:, None] * r for r in joint),
+    )
+    squares = [(each * (matrix @ each)).sum(axis=0) for each in scaled]
+    return factors * [each.sum() for each in squares], squares, slopes * errors
 
 
 def student_factor(level: float, dof: Any) -> Any:

@@ -39,7 +39,7 @@ def _parsed(name: str, layout: Layout) -> Quantity:
     if name in layout.outputs:
         return Quantity(name, "mean", Feature("value", name))
     if spread := re.fullmatch(r"(var|sd)\s*\((.+)\)", name.strip(), re.IGNORECASE):
-        return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout)))
+        return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout, True)))
     if tail := re.fullmatch(r"P\s*\((.+?)([<>]=?)([^<>]+)\)", name.strip(), re.IGNORECASE):
         output, relation, threshold = _scalar(tail[1], layout), tail[2], _threshold(tail[3], name)
         if relation in (">=", "<"):
@@ -53,12 +53,12 @@ def _parsed(name: str, layout: Layout) -> Quantity:
     raise unknown_name("output", name, layout.outputs)
 
 
-def _scalar(text: str, layout: Layout) -> str:
+def _scalar(text: str, layout: Layout, or_field: bool = False) -> str:
     output = text if text in layout.outputs else text.strip()
     if output not in layout.outputs:
         raise unknown_name("output", output, layout.outputs)
-    if output in layout.inner_products:
-        raise InputError(f"Only the mean of the field {output!r} can be estimated. Add a scalar output.")
+    if output in layout.inner_products and not or_field:
+        raise InputError(f"The field {output!r} has only a mean, `sd` and `var`. Add a scalar output.")
     return output
 
 
@@ -95,9 +95,10 @@ class Features:
         self.scalars = sum(feature.output not in layout.inner_products for feature in self.all)
         self.indicators = np.array([feature.kind == "above" for feature in self.all])
         self.present = np.array([[f.output in given for given in layout.columns] for f in self.all])
-        self.derived = [s for s, feature in enumerate(self.all) if feature.kind != "value"]
+        self.derived = [s for s, feature in enumerate(self.all[: self.scalars]) if feature.kind != "value"]
+        self.field_squares = [s for s in range(self.scalars, len(sizes)) if self.all[s].kind == "square"]
         self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
-        self.reference, self.calibrated = 0, not (self.derived or failures)
+        self.reference, self.calibrated = 0, not (self.derived or self.field_squares or failures)
         self.stand_ins = np.zeros((len(self.owner), len(layout.columns)))
         self._sources = [self._columns(columns) for columns in layout.columns]
 
@@ -136,6 +137,8 @@ class Features:
             # The reference model's own threshold must not suffer round-off.
             mapped[(centres == self.centres[s, self.reference]) & (slopes == 1)] = threshold
             features[s] = (features[s] - mapped) * np.sign(slopes) > 0
+        for rows in map(self.rows, self.field_squares):  # a stand-in is the model's own mean
+            features[rows] = (features[rows] - self.stand_ins[rows, group, None]) ** 2
         if not self.present.all():
             features *= self.present[:, group][self.owner, :, None]
         return features

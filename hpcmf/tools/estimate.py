@@ -35,7 +35,7 @@ def estimate(
         estimates_of(each, record["models"], status.get("cost", 0)) for each in analyses
     )
     for extra, warnings in more:
-        for key in ("mean", "stderr", "dof", "saving"):
+        for key in ("mean", "stderr", "dof", "saving", "pointwise"):
             summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
         caveats += [warning for warning in warnings if any(repr(name) in warning for name in added)]
     standing = [warning for warning in status.get("warnings", ()) if warning not in status.get("doubts", ())]
