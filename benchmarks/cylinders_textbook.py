@@ -9,7 +9,7 @@ from hpcmf.problems.cylinders.channel import Channel
 
 # isort: split
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx.fem.petsc import NonlinearProblem
 
 OPTIONS = {
@@ -21,6 +21,12 @@ OPTIONS = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
 }
+
+
+def cells_at(mesh, points):
+    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, 2, padding=1e-9), points)
+    holding = geometry.compute_colliding_cells(mesh, near, points)
+    return [holding.links(point)[0] for point in range(len(points))]
 
 
 class Textbook:
@@ -43,7 +49,7 @@ class Textbook:
         for obstacle in channel.obstacles:
             forces = [fem.form(traction[axis] * channel.surface(obstacle)) for axis in (0, 1)]
             probes = np.pad(obstacle.probes, [(0, 0), (0, 1)])
-            self.obstacles.append((2 * obstacle.radius, forces, probes, [*map(channel.cell_at, probes)]))
+            self.obstacles.append((2 * obstacle.radius, forces, probes, cells_at(channel.mesh, probes)))
 
     def __call__(self, x):
         self.nu.value, u_in = x

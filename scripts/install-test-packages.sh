@@ -7,7 +7,8 @@
 set -euo pipefail
 
 missing=()
-for package in calculix-ccx gcc mawk munge ngspice openmpi-bin slurm-client slurmctld slurmd; do
+gmsh_needs=(libfontconfig1 libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1)
+for package in calculix-ccx gcc mawk munge ngspice openmpi-bin slurm-client slurmctld slurmd "${gmsh_needs[@]}"; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
 done
 [ ${#missing[@]} -gt 0 ] || exit 0

@@ -27,6 +27,7 @@ class Result:
         state: `complete`, `running`, `stopped` or `failed`.
         mean: the estimates. A field's is an array.
         stderr: their standard errors. A field's is that of its norm.
+        pointwise: for each field, the standard error of every entry.
         cost: of all evaluations, the pilot and any training included.
         groups: the samples behind the estimates, as `{"models": [names], "samples": n}`.
         blind_spot: the share of the inputs on which the high-fidelity model could differ from what its runs
@@ -44,6 +45,9 @@ class Result:
         self.stderr: dict[str, float] = {
             name: _number(value) for name, value in status.get("stderr", {}).items()
         }
+        self.pointwise: dict[str, Any] = {
+            name: _number(each) for name, each in status.get("pointwise", {}).items()
+        }
         self.cost: float = status.get("cost", 0.0)
         self.groups: list[dict[str, Any]] = status.get("groups", [])
         self.evaluations: dict[str, int] = status.get("evaluations", {})
@@ -56,7 +60,7 @@ class Result:
         """Student intervals, `(low, high)`. A field's holds for each entry by itself."""
         intervals = {}
         for name, mean in self.mean.items():
-            stderr = _number(self._status["pointwise"].get(name, self.stderr[name]))
+            stderr = self.pointwise.get(name, self.stderr[name])
             reach = float(student_factor(level, self._status["dof"][name])) * stderr
             intervals[name] = (mean - reach, mean + reach)
         return intervals

@@ -48,7 +48,7 @@ def campaign_report(stored: Stored, plot: Sequence[str]) -> Report:
     sections: dict[str, Sequence[Part]] = {
         "Estimates": [*estimates, *remarks(summary)],
         "Warnings and failures": troubles(summary, [_failure(each) for each in summary.get("failures", ())]),
-        "Fields": field_plots(result, plotted),
+        "Fields": field_plots(result, plotted, record),
         "Model correlations": correlations(ensemble, cost_label),
         "Where the cost went": [
             *spending(

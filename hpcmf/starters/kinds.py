@@ -29,7 +29,7 @@ def _built_in_design(name: str, title: str, threshold: float, budget: float) -> 
 
 KINDS = {
     "python": _own("python.py.tmpl", 20_000),
-    "fenicsx": _own("fenicsx.py.tmpl", 15_000),
+    "fenicsx": _own("fenicsx.py.tmpl", 6_000),
     "command": Starter(
         "command.toml.tmpl", {}, {"simulator.sh": "simulator.sh.tmpl", "input.txt.tmpl": "input.txt.tmpl"}
     ),

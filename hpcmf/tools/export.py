@@ -30,10 +30,11 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
     """Returns the number of evaluations written. The suffix of `target` chooses the format."""
     stored = Stored(directory)
     if target.suffix.lower() not in (".csv", *HDF5_SUFFIXES):
-        raise InputError(f"Cannot tell the format of {target}. End its name in .csv or .h5.")
-    own = [(stored.directory / name).resolve() for name in (paths.RESULTS, paths.SEGMENTS, paths.DAMAGED)]
-    if any(map(target.resolve().is_relative_to, own)) or not target.parent.is_dir():
-        raise InputError(f"Cannot export to {target}. Choose a new file in a directory that exists.")
+        raise InputError(
+            f"Cannot tell the format of {target}. End its name in .csv or .h5, or for fields in .xdmf, .vtu "
+            "or .vtk."
+        )
+    check_target(stored, target)
     layout, record = Layout.from_dict(stored.record["layout"]), stored.record
     with stored.archive() as archive:
         inputs = _inputs(stored, archive, reference)
@@ -47,6 +48,12 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
         else:
             _write_csv(target, chunks, layout, inputs, names, record["models"])
         return int(archive.table["count"].sum())
+
+
+def check_target(stored: Stored, target: Path) -> None:
+    own = [(stored.directory / name).resolve() for name in (paths.RESULTS, paths.SEGMENTS, paths.DAMAGED)]
+    if any(map(target.resolve().is_relative_to, own)) or not target.parent.is_dir():
+        raise InputError(f"Cannot export to {target}. Choose a new file in a directory that exists.")
 
 
 def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs | None:

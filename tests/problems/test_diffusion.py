@@ -18,6 +18,7 @@ import ufl
 
 from hpcmf.problems.diffusion.matern import MaternField
 from hpcmf.problems.diffusion.solver import Poisson
+from hpcmf.problems.fem import assembly
 from hpcmf.problems.fem.norms import squared_norms
 
 
@@ -154,7 +155,8 @@ def test_interpolation_between_unnested_grids_is_exact_for_planes():
         x, y = np.indices((cells + 1, cells + 1)).reshape(2, -1) / cells
         return 1 + 2 * x - 3 * y
 
-    assert common_grid.interpolation(8, 5) @ plane(8) == pytest.approx(plane(5))
+    to_common = assembly.values_at(assembly.square_space(8, "triangle"), common_grid.common_mesh(5).points)
+    assert to_common @ plane(8) == pytest.approx(plane(5))
 
 
 def test_models_are_finest_first_with_optional_costs():

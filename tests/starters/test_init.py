@@ -1,5 +1,6 @@
 import importlib.util
 
+import numpy as np
 import pytest
 from invoking import hpcmf, hpcmf_json
 
@@ -19,7 +20,7 @@ def test_a_starter_is_checked_and_run_from_an_empty_folder(tmp_path, kind):
     assert not report["warnings"] and bool(report["environment"]["fenicsx"]) == (kind == "fenicsx")
     result = hpcmf_json("run", "mon étude/campaign.toml", cwd=tmp_path)
     assert result["state"] == "complete"
-    assert all(0 < result["stderr"][name] < 0.02 * mean for name, mean in result["mean"].items())
+    assert all(0 < result["stderr"][name] < 0.02 * np.max(mean) for name, mean in result["mean"].items())
 
 
 @pytest.mark.parametrize("kind", [kind for kind, starter in KINDS.items() if not starter.files])

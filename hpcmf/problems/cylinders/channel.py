@@ -8,10 +8,11 @@ from mpi4py import MPI
 # isort: split
 import basix.ufl
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from scipy import sparse
 
 from hpcmf.arrays import Floats
+from hpcmf.fenicsx.locating import point_values
 from hpcmf.problems.cylinders.layout import HEIGHT, LENGTH, OBSTACLES, Obstacle, read_mesh
 
 MEAN_INFLOW = 2 / 3  # of a parabola with peak 1
@@ -62,17 +63,10 @@ class Channel:
             pressure.append(front - back)
         return sparse.csr_array(np.array(viscous)), sparse.csr_array(np.array(pressure))
 
-    def cell_at(self, point: Floats) -> int:
-        near = geometry.compute_collisions_points(geometry.bb_tree(self.mesh, 2, padding=1e-9), point[None])
-        return int(geometry.compute_colliding_cells(self.mesh, near, point[None]).links(0)[0])
-
     def _pressure_at(self, probe: tuple[float, float]) -> Floats:
-        """Pressure is linear in each cell, so its weights are the point's barycentric coordinates."""
-        cell = self.cell_at(np.array([*probe, 0.0]))
-        corners = self.mesh.geometry.x[mesh.entities_to_geometry(self.mesh, 2, np.array([cell]))[0], :2]
+        pressures, unknowns = self.space.sub(1).collapse()
         row = np.zeros(self.space.dofmap.index_map.size_local)
-        barycentric = np.linalg.solve(np.vstack([corners.T, np.ones(3)]), [*probe, 1])
-        row[self.space.sub(1).dofmap.cell_dofs(cell)] = barycentric
+        row[np.ravel(unknowns)] = point_values(pressures, np.array([[*probe, 0.0]])).toarray()[0]
         return row
 
     def _wall(self, obstacle: Obstacle) -> Any:

@@ -10,7 +10,7 @@ from hpcmf.errors import InputError
 from hpcmf.models.model import Model
 from hpcmf.models.outputs import Field
 from hpcmf.models.problem import Problem
-from hpcmf.problems.diffusion.common_grid import mass_matrix
+from hpcmf.problems.diffusion.common_grid import common_mesh, mass_matrix
 from hpcmf.problems.fem.choices import finest_first
 from hpcmf.problems.fem.lazy import LazySolver, chunk_for
 
@@ -35,7 +35,9 @@ def problem(
     if field_grid is not None:
         if not isinstance(field_grid, int) or not 1 <= field_grid <= MAX_FIELD_GRID:
             raise InputError(f"`field_grid` is {field_grid!r}; give 1 to {MAX_FIELD_GRID} cells a side.")
-        outputs.append(Field("u", (field_grid + 1) ** 2, mass_matrix(field_grid)))
+        outputs.append(
+            Field("u", (field_grid + 1) ** 2, mass_matrix(field_grid), mesh=common_mesh(field_grid))
+        )
     models = [
         Model(
             f"grid{cells}",

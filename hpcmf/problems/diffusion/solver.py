@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hpcmf.arrays import Floats
 from hpcmf.models.addresses import Addresses
-from hpcmf.problems.diffusion.common_grid import interpolation
+from hpcmf.problems.diffusion.common_grid import common_mesh
 from hpcmf.problems.diffusion.matern import MaternField
 from hpcmf.problems.diffusion.noise import white_noise
 from hpcmf.problems.fem import assembly
@@ -25,7 +25,7 @@ class Poisson:
     """The equation for any nodal coefficient, with `u = θ₁x² + θ₂y² + 2θ₃xy` on the boundary."""
 
     def __init__(self, cells: int, source: Callable[[Any], Any] = bump) -> None:
-        space = assembly.square_space(cells, "triangle")
+        self.space = space = assembly.square_space(cells, "triangle")
         self.mass = assembly.mass_matrix(space)
         self.nodes = x, y = assembly.nodes_of(space)
         self._interior = interior = assembly.interior_of(space)
@@ -64,7 +64,9 @@ class Diffusion:
     def __init__(self, cells: int, field_grid: int | None = None) -> None:
         self._cells = cells
         self._log_coefficient, self._poisson = MaternField(cells), Poisson(cells)
-        self._to_common = None if field_grid is None else interpolation(cells, field_grid)
+        self._to_common = None
+        if field_grid is not None:
+            self._to_common = assembly.values_at(self._poisson.space, common_mesh(field_grid).points)
 
     def __call__(self, theta: Floats, addresses: Addresses) -> Floats:
         z = self._log_coefficient(white_noise(self._cells, addresses))

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from hpcmf.arrays import Floats, Ints
+from hpcmf.fenicsx.locating import point_values
 
 # isort: split
 from dolfinx import fem, mesh
@@ -43,6 +44,11 @@ def nodes_of(space: Space) -> Floats:
 def interior_of(space: Space) -> Ints:
     """The nodes, in grid order, that are not on the boundary of the unit square."""
     return np.flatnonzero((np.abs(nodes_of(space) - 0.5) < 0.5 - 1e-10).all(axis=0))
+
+
+def values_at(space: Space, points: Floats) -> sparse.csr_array:
+    """From a function's values in grid order to those at `points[point, axis]`."""
+    return point_values(space, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))[:, grid_order(space)]
 
 
 def matrix(form: Form) -> sparse.csr_array:
