@@ -1,6 +1,6 @@
 """Random numbers as a pure function of a sample's address, `(seed, stream, index)`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -65,8 +65,12 @@ class Addresses:
         return self.count
 
     def __iter__(self) -> Iterator[np.random.Generator]:
-        for row in range(self.count):
-            rng = SampleGenerator(self.generator(Use.GENERATOR, self.start + row).bit_generator)
+        return self.addressed(self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+
+    def addressed(self, generators: Iterable[np.random.Generator]) -> Iterator[np.random.Generator]:
+        """The rows' generators, each knowing which sample it belongs to."""
+        for row, generator in enumerate(generators):
+            rng = SampleGenerator(generator.bit_generator)
             rng.origin = self, row, {}
             yield rng
 

@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
+from hpcmf.statistics.field_spread import field_spread, field_spread_errors, typical_entry
 from hpcmf.statistics.moments import GroupSamples, restricted
 from hpcmf.statistics.quantities import Feature, Features, Quantity
 
@@ -171,58 +172,56 @@ def after_stopping(estimate: Estimate) -> Estimate:
 def value_of(quantity: Quantity, means: Floats, features: Features) -> float | Floats:
     """A variance is `E[(y - c)²] - (E[y] - c)²`, with `c` the centre of its feature."""
     s = features.index(quantity.feature)
+    if s in features.field_squares:
+        return field_spread(quantity, means, features)
     if s >= features.scalars:
-        return (
-            means[features.rows(s)] if quantity.kind == "mean" else _field_spread(quantity, means, features)
-        )
+        return means[features.rows(s)]
     if quantity.kind in ("var", "sd"):
-        variance = max(float(means[s] - _offset(quantity, means, features) ** 2), 0.0)
+        variance = max(
+            float(means[s] * features.units[s] ** 2 - _offset(quantity, means, features) ** 2), 0.0
+        )
         return variance if quantity.kind == "var" else variance**0.5
     return float(1 - means[s] if quantity.kind == "below" else means[s])
 
 
-def slope_of(quantity: Quantity, value: float | Floats) -> float:
+def slope_of(quantity: Quantity, value: float | Floats, features: Features) -> float:
     """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
-    if isinstance(
-        value, np.ndarray
-    ):  # a ratio of norms, which is right if all entries have one relative error
-        value = float(np.linalg.norm(value**2) / np.linalg.norm(value)) if value.any() else 0.0
-    return 1.0 if quantity.kind != "sd" else 0.5 / float(value) if value else 0.0
+    squared_unit = float(features.units[features.index(quantity.feature)]) ** 2
+    value = typical_entry(value) if isinstance(value, np.ndarray) and quantity.kind == "sd" else value
+    return squared_unit if quantity.kind != "sd" else 0.5 * squared_unit / float(value) if value else 0.0
 
 
 def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], features: Features) -> Estimate:
     """The standard error is (D12), and for a variance or a standard deviation the delta method below it."""
     s = features.index(quantity.feature)
     value = value_of(quantity, means, features)
-    slope = slope_of(quantity, value)
+    slope, unit = slope_of(quantity, value, features), float(features.units[s])
     terms = np.array([group.variance[s] / group.samples for group in groups])
     squares = [group.squares[s] for group in groups]
     pointwise = None
     if s in features.field_squares:
-        slope, (terms, squares, pointwise) = (
-            1.0,
-            _field_spread_errors(quantity, means, terms, groups, features),
-        )
+        terms, squares, pointwise = field_spread_errors(quantity, means, terms, groups, features)
+        slope = 1.0
     elif s >= features.scalars:
         pointwise = _pointwise(s, terms, groups, features)
     elif quantity.kind in ("var", "sd"):
         # The squares are not centred on the true mean, so the error of the estimated mean enters too.
         plain, offset = (
             features.index(Feature("value", quantity.feature.output)),
-            _offset(quantity, means, features),
+            _offset(quantity, means, features) / unit**2,
         )
         joint = [(group.residuals[s] - 2 * offset * group.residuals[plain]) ** 2 for group in groups]
         for k, group in enumerate(groups):
             if (alone := squares[k].sum()) > 0:
                 terms[k] *= joint[k].sum() / alone
             else:
-                terms[k] += 4 * offset**2 * group.variance[plain] / group.samples
+                terms[k] += 4 * (offset * group.variance[plain] ** 0.5) ** 2 / group.samples
         squares = joint
     seen = np.array([group.seen for group in groups], dtype=float)
     kurtoses = np.array([_kurtosis(each) for each in squares])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
-    stderr = slope * total**0.5 if slope or not total else total**0.25
+    stderr = slope * total**0.5 if slope or not total else unit * total**0.25
     dof = _effective_dof(shares, kurtoses, seen)
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
     if (assumed := shares @ credited) > 0:
@@ -265,42 +264,6 @@ def _pointwise(s: int, terms: Floats, groups: Sequence[Spread], features: Featur
     return np.sqrt(variance)
 
 
-def _field_offsets(quantity: Quantity, means: Floats, features: Features) -> tuple[slice, slice, Floats]:
-    """The rows of a field's squares and of its values, and how far its mean is from the squares' centre."""
-    squared = features.rows(features.index(quantity.feature))
-    plain = features.rows(features.index(Feature("value", quantity.feature.output)))
-    return squared, plain, means[plain] - features.stand_ins[squared, features.reference]
-
-
-def _field_spread(quantity: Quantity, means: Floats, features: Features) -> Floats:
-    squared, _, offsets = _field_offsets(quantity, means, features)
-    variance = np.maximum(means[squared] - offsets**2, 0)
-    return variance if quantity.kind == "var" else np.sqrt(variance)
-
-
-def _field_spread_errors(
-    quantity: Quantity, means: Floats, terms: Floats, groups: Sequence[Spread], features: Features
-) -> tuple[Floats, list[Floats], Floats]:
-    """The delta method entry by entry: each group's term and squared residuals, and each entry's error."""
-    s, (squared, plain, offsets) = features.index(quantity.feature), _field_offsets(quantity, means, features)
-    joint = [group.residuals[squared] - 2 * offsets[:, None] * group.residuals[plain] for group in groups]
-    # The residuals are of the first samples only. These factors turn sums over them into each group's term.
-    sums = np.array([group.squares[s].sum() for group in groups])
-    factors = terms / np.where(sums > 0, sums, 1)
-    errors = np.sqrt(sum(factor * (each**2).sum(axis=1) for factor, each in zip(factors, joint, strict=True)))
-    slopes = np.ones(len(errors))
-    if quantity.kind == "sd":
-        # A variance that is zero within its error `e` leaves the standard deviation uncertain by `√e`.
-        divisors = np.maximum(2 * _field_spread(quantity, means, features), np.sqrt(errors))
-        slopes = np.divide(1, divisors, out=np.zeros(len(errors)), where=divisors > 0)
-    matrix, scaled = (
-        features.layout.inner_products[quantity.feature.output],
-        (slopes[:, None] * r for r in joint),
-    )
-    squares = [(each * (matrix @ each)).sum(axis=0) for each in scaled]
-    return factors * [each.sum() for each in squares], squares, slopes * errors
-
-
 def student_factor(level: float, dof: Any) -> Any:
     """How many standard errors an interval reaches to either side."""
     if not 0 < level < 1:
@@ -324,6 +287,8 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
     name = repr(quantity.name)
     if math.isnan(estimate.stderr):
         return [f"{name} has no error bar: a group has only one sample. Raise the budget."]
+    if estimate.stderr == 0 and 0 < np.abs(estimate.value).max() < 1e-145:
+        return [f"{name} is too small to square, so its error bar is zero. Use smaller units."]
     if estimate.stderr == 0:
         return [
             f"{name} did not vary on any sample, so its error bar is zero. Rare values may have been missed."

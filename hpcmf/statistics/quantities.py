@@ -98,6 +98,7 @@ class Features:
         self.derived = [s for s, feature in enumerate(self.all[: self.scalars]) if feature.kind != "value"]
         self.field_squares = [s for s in range(self.scalars, len(sizes)) if self.all[s].kind == "square"]
         self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
+        self.units = np.ones(len(self.all))
         self.reference, self.calibrated = 0, not (self.derived or self.field_squares or failures)
         self.stand_ins = np.zeros((len(self.owner), len(layout.columns)))
         self._sources = [self._columns(columns) for columns in layout.columns]
@@ -112,11 +113,13 @@ class Features:
         """Fit centres and slopes to a group's samples. Its first model stands in for an absent reference."""
         self.reference, self.calibrated = reference, True
         self._choose_stand_ins(group, values)
-        raw = self._raw(group, values)[self.derived]
+        every = self._raw(group, values)
+        raw = every[self.derived]
         if not raw.shape[-1]:
             return
         means, own = raw.mean(axis=-1), group.index(reference) if reference in group else 0
         self.centres[self.derived] = means[:, own, None]
+        self._choose_units(every[:, own])
         if raw.shape[-1] >= FEWEST_TO_RESCALE:
             centred = raw - means[..., None]
             spread, together = (centred**2).sum(axis=-1), (centred * centred[:, own, None]).sum(axis=-1)
@@ -130,15 +133,16 @@ class Features:
         for s in self.derived:
             centres, slopes = self.centres[s, group, None], self.slopes[s, group, None]
             if self.all[s].kind == "square":
-                features[s] = ((features[s] - centres) * slopes) ** 2
+                features[s] = ((features[s] - centres) * slopes / self.units[s]) ** 2
                 continue
             threshold = self.all[s].threshold
             mapped = centres + (threshold - self.centres[s, self.reference]) / slopes
             # The reference model's own threshold must not suffer round-off.
             mapped[(centres == self.centres[s, self.reference]) & (slopes == 1)] = threshold
             features[s] = (features[s] - mapped) * np.sign(slopes) > 0
-        for rows in map(self.rows, self.field_squares):  # a stand-in is the model's own mean
-            features[rows] = (features[rows] - self.stand_ins[rows, group, None]) ** 2
+        for s in self.field_squares:  # they are centred on the stand-in, which is the model's own mean
+            rows = self.rows(s)
+            features[rows] = ((features[rows] - self.stand_ins[rows, group, None]) / self.units[s]) ** 2
         if not self.present.all():
             features *= self.present[:, group][self.owner, :, None]
         return features
@@ -180,6 +184,19 @@ class Features:
     def _weighted(self, feature: int, field: Floats) -> Floats:
         matrix = self.layout.inner_products[self.all[feature].output]
         return (matrix @ field.reshape(len(field), -1)).reshape(field.shape)
+
+    def _choose_units(self, raw: Floats) -> None:
+        """A square's variance is a fourth power, so an extreme output is squared in a unit of its size."""
+        for s in (*self.derived, *self.field_squares):
+            size = np.ptp(raw[self.rows(s)], axis=-1).max() or np.abs(raw[self.rows(s)]).max()
+            if self.all[s].kind == "square" and abs(exponent := math.frexp(size)[1]) > 60:
+                self.units[s] = 2.0**exponent  # dividing by a power of two is exact
+        for name, kind, feature in ((each.name, each.kind, each.feature) for each in self.quantities):
+            if kind == "var" and not 2.0**-230 < (unit := self.units[self.index(feature)]) < 2.0**230:
+                raise InputError(
+                    f"The error of {name!r} is out of floating-point range, as {feature.output!r} varies by "
+                    f'about {unit:.0e}. Ask for "sd({feature.output})", or change the units.'
+                )
 
     def _choose_stand_ins(self, group: Group, values: Sequence[Floats]) -> None:
         """Each model's own mean where it has one, and else that of the first model that has."""

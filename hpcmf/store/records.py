@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Record(TypedDict, total=False):
-    """All is there once a study has been saved, but for `meshes`, `source` and `damage`."""
+    """All is there once a study has been saved, but for `source`, `damage` and `notes`."""
 
     format_version: int
     kind: str
@@ -17,7 +17,7 @@ class Record(TypedDict, total=False):
     inputs: dict[str, list[float]]  # a few fixed draws of each
     distributions: dict[str, Any] | None
     layout: dict[str, Any]
-    meshes: dict[str, Any]  # of the fields that have one
+    meshes: dict[str, Any]  # of the fields that have one; format 1 lacks it
     models: list[str]
     model_versions: list[str]
     code: list[str]  # a digest for each model
@@ -25,6 +25,7 @@ class Record(TypedDict, total=False):
     jobs: list[dict[str, Any]]
     source: str  # the campaign file, relative to the directory
     damage: list[str]
+    notes: list[str]  # what the workers noticed about the models
 
 
 def split(document: Mapping[str, Any]) -> tuple[Record, dict[str, Any]]:

@@ -72,3 +72,14 @@ def test_an_entry_that_varies_in_a_cheap_model_alone_gets_an_error_that_covers_z
 def test_a_probability_of_a_field_is_refused():
     with pytest.raises(hpcmf.InputError, match="has only a mean, `sd` and `var`"):
         hpcmf.run(problem(), budget=100, quantities=["P(u > 1)"])
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_units_do_not_matter(scale):
+    def found(factor):
+        models = [hpcmf.Model("only", lambda z: factor * np.exp(z * GRID), 1, vectorized=True)]
+        scaled = hpcmf.Problem({"z": stats.uniform()}, [hpcmf.Field("u", 12)], models)
+        result = hpcmf.run(scaled, budget=100, quantities=["sd(u)"])
+        return np.hstack([result.mean["sd(u)"], result.stderr["sd(u)"], result.pointwise["sd(u)"]]) / factor
+
+    assert found(scale) == pytest.approx(found(1))
