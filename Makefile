@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test lint wheel
+.PHONY: setup demo test lint site wheel
 
 setup: .venv/.installed
 
@@ -10,11 +10,14 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
 
-test: lint wheel
+test: lint site wheel
 	$(BIN)/pytest -n 2 --dist loadfile
 
 wheel: setup
 	scripts/check-wheel.sh
+
+site: setup
+	$(BIN)/mkdocs build --quiet --strict
 
 lint: setup
 	$(BIN)/ruff check .

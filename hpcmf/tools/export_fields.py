@@ -34,7 +34,8 @@ def export_fields(directory: str | os.PathLike[str], target: Path, chosen: Seque
             key: (values.reshape(-1, *mesh.components), mesh.on_cells) for key, values in columns.items()
         }
     WRITERS[target.suffix.lower()](target, mesh, arrays)
-    warnings = list(result.warnings)
+    others = [repr(name) for name in result.mean if name not in result.pointwise]
+    warnings = [warning for warning in result.warnings if not any(name in warning for name in others)]
     if result.state != "complete":
         warnings.insert(0, "The campaign is unfinished. These are the estimates so far.")
     return {"arrays": list(arrays), "warnings": warnings}

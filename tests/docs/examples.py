@@ -14,7 +14,7 @@ def has_examples(page):
 
 
 def write_examples(page, folder):
-    """Titled blocks are files. Returns the commands, with the other Python blocks as one where the first is."""
+    """Titled blocks are files. Returns the commands; the other Python blocks run as one, in order."""
     script, lines = "", []
     for kind, title, text in BLOCK.findall(page.read_text()):
         if title:
