@@ -10,7 +10,7 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError
 from hpcmf.limits import MAX_VALUE
-from hpcmf.models.addresses import Addresses, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, Addresses, Purpose, group_of, purpose_of
 from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.attempts import Attempts, SetUpFailed
@@ -172,6 +172,7 @@ class Evaluator:
         if (
             whole
             and self.features is not None
+            and not task.stream & PICK_FREEZE
             and purpose_of(task.stream) in (Purpose.SAMPLING, Purpose.PILOT)
         ):
             values = [batch.values for batch in outcome.batches]

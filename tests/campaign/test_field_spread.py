@@ -69,9 +69,18 @@ def test_an_entry_that_varies_in_a_cheap_model_alone_gets_an_error_that_covers_z
     assert sum(result.interval()["sd(u)"][0][0] <= 0 for result in results) >= 17
 
 
-def test_a_probability_of_a_field_is_refused():
-    with pytest.raises(hpcmf.InputError, match="has only a mean, `sd` and `var`"):
-        hpcmf.run(problem(), budget=100, quantities=["P(u > 1)"])
+def test_beside_sobol_indices_and_with_none_of_its_own():
+    two = hpcmf.Problem(
+        {"z": stats.uniform(), "w": stats.norm()},
+        ["y", hpcmf.Field("u", 12)],
+        [hpcmf.Model("fine", lambda x: (x.sum(axis=1), np.exp(x[:, :1] * GRID)), 1, vectorized=True)],
+    )
+    result = hpcmf.run(two, budget=8000, quantities=["sd(u)", "sobol(y)"])
+    assert (np.abs(result.mean["sd(u)"] - EXACT["sd(u)"]) <= 3 * result.pointwise["sd(u)"]).all()
+    assert result.stderr["sd(u)"] < 0.02
+    for name in ("P(u > 1)", "sobol(u)"):
+        with pytest.raises(hpcmf.InputError, match="has only a mean, `sd` and `var`"):
+            hpcmf.run(two, budget=1000, quantities=[name])
 
 
 @pytest.mark.parametrize("scale", [1e-90, 1e90])

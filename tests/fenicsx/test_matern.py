@@ -155,3 +155,12 @@ def test_bad_use_names_the_fix():
         field.sample(np.random.default_rng())([[0.5, 0.5], [0.5, 1.2]])
     with pytest.raises(hpcmf.InputError, match=r"x\[axis, point\]"):
         field.sample(np.random.default_rng())(np.zeros((10, 2)))
+
+
+def test_the_field_is_the_noise_of_sobol_indices():
+    field = MaternField(SQUARE, 0.3, sd=2)
+    model = hpcmf.Model("sum", lambda x, rng: x[0] + field.sample(rng)([[0.2], [0.7]])[0], 1, stochastic=True)
+    result = hpcmf.run(
+        hpcmf.Problem({"x": stats.norm()}, ["y"], [model]), budget=2000, quantities=["sobol(y)"]
+    )
+    assert result.mean["total(y, noise)"] == pytest.approx(0.8, abs=0.06)
