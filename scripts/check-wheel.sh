@@ -3,7 +3,7 @@
 # folder as a newcomer would. Run `make setup` first. It leaves nothing behind.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-python=$PWD/.venv/bin/python
+root=$PWD python=$PWD/.venv/bin/python
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -31,7 +31,7 @@ if [ -n "$missing" ]; then
 fi
 
 "$python" -m venv --without-pip "$work/env"
-quietly "$python" -m pip --python "$work/env/bin/python" install --no-compile "${wheel}[mpich,fenicsx,report]"
+quietly "$python" -m pip --python "$work/env/bin/python" install --no-compile "${wheel}[mpich,fenicsx,report]" gmsh meshio
 
 # Nothing may come from the checkout, from its environment, or from code compiled earlier.
 cd "$work/empty"
@@ -53,4 +53,29 @@ for kind, output, low, high in ("diffusion", "u_squared", 0.05, 0.07), ("cylinde
 PYTHON
 hpcmf report diffusion/runs/campaign
 grep -q '<img' diffusion/runs/campaign/report.html
+
+mkdir tutorial && cd tutorial
+quietly timeout 900 python "$root/tests/docs/examples.py" "$root/docs/bracket.md"
+python - <<'PYTHON'
+import meshio
+import numpy as np
+
+import hpcmf
+
+# Along the arm's upper edge, away from its ends, beam theory gives 6 F (100 − x) / (25² t).
+read = meshio.read("stress.xdmf")
+x, y, _ = read.points.T
+edge = (y == 80) & (50 < x) & (x < 80)
+beam = 6 * 800 * np.exp(-(0.1**2) / 2) * (100 - x[edge]) / 25**2 * np.log(5.3 / 4.7) / 0.6
+assert edge.sum() > 2 and np.allclose(read.point_data["mean(stress)"][edge], beam, rtol=0.03)
+
+# Plain Monte Carlo on the medium mesh gives PLAIN.
+bracket, causes = hpcmf.load("runs/bracket"), hpcmf.load("runs/causes")
+low, high = bracket.interval(0.999)["P(sag > 1.5)"]
+assert bracket.state == "complete" and low < 0.019 < high, bracket
+
+# The sag is proportional to the force, whose own variance is 0.1², so that has a closed form.
+low, high = causes.interval(0.999)["first(sag, force)"]
+assert low < (0.1 / SPREAD) ** 2 < high, causes
+PYTHON
 echo "$(basename "$wheel") works."

@@ -1,12 +1,10 @@
 """Every example in the manual runs, and every link in it leads somewhere."""
 
 import re
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from docs.examples import BLOCK, has_examples, run_examples, write_examples
 
 import hpcmf
 from hpcmf.cli import commands
@@ -14,31 +12,19 @@ from hpcmf.config.settings import PilotSettings, Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
+TUTORIAL = ROOT / "docs" / "bracket.md"  # scripts/check-wheel.sh runs it, from the installed wheel
 
 
-def has_examples(page):
-    return any(kind in ("python", "console") for kind, _, _ in BLOCK.findall(page.read_text()))
-
-
-@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if has_examples(page) and page != TUTORIAL], ids=lambda page: page.stem
+)
 def test_examples_run(page, tmp_path):
-    """In order. Titled blocks are files, and the other Python blocks run together where the first stands."""
-    script, lines = "", []
-    for kind, title, text in BLOCK.findall(page.read_text()):
-        if title:
-            (tmp_path / title).write_text(text)
-        elif kind == "python":
-            lines += [] if script else [[sys.executable, "page.py"]]
-            script += text
-        elif kind == "console":
-            lines += [
-                shlex.split(line[2:], comments=True) for line in text.splitlines() if line.startswith("$ ")
-            ]
-    (tmp_path / "page.py").write_text(script)
-    for line in lines:
-        done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=200)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
+    run_examples(page, tmp_path)
+
+
+def test_the_tutorial_has_under_80_lines(tmp_path):
+    write_examples(TUTORIAL, tmp_path)
+    assert 0 < sum(len(path.read_text().splitlines()) for path in tmp_path.iterdir()) < 80
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -61,6 +47,7 @@ def test_links_lead_somewhere(page):
         ),
         ("docs/commands.md", [f"| `{name} " for name in commands.list_commands(None)]),
         ("docs/python.md", [f"`{name}" for name in hpcmf.__all__]),
+        ("docs/api.md", [f"::: hpcmf.{name}\n" for name in hpcmf.__all__]),
         ("README.md", [f"({page.relative_to(ROOT)})" for page in PAGES[1:]]),
     ],
 )
