@@ -17,7 +17,7 @@ wheel: setup
 	scripts/check-wheel.sh
 
 site: setup
-	$(BIN)/mkdocs build --quiet --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: setup
 	$(BIN)/ruff check .

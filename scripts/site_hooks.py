@@ -6,7 +6,8 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-OUTSIDE = ["LICENSE", *(f"jobscripts/{path.name}" for path in (ROOT / "jobscripts").iterdir())]
+# A link to a file of the repository outside docs/, which the site gets a copy of.
+OUTSIDE = re.compile(r"\]\(((?:\.\./)*)\.\./((?:benchmarks|drivers|examples|jobscripts)/[^)]+)\)")
 
 
 def on_config(config):
@@ -20,9 +21,10 @@ def on_config(config):
 def on_files(files, config):
     front = (ROOT / "README.md").read_text().replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=front))
-    for name in OUTSIDE:
+    linked = {name for page in (ROOT / "docs").rglob("*.md") for _, name in OUTSIDE.findall(page.read_text())}
+    for name in ("LICENSE", *linked):
         files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace("](../jobscripts/", "](jobscripts/")
+    return OUTSIDE.sub(r"](\1\2)", markdown)
