@@ -69,13 +69,11 @@ edge = (y == 80) & (50 < x) & (x < 80)
 beam = 6 * 800 * np.exp(-(0.1**2) / 2) * (100 - x[edge]) / 25**2 * np.log(5.3 / 4.7) / 0.6
 assert edge.sum() > 2 and np.allclose(read.point_data["mean(stress)"][edge], beam, rtol=0.03)
 
-# Plain Monte Carlo on the medium mesh gives PLAIN.
-bracket, causes = hpcmf.load("runs/bracket"), hpcmf.load("runs/causes")
-low, high = bracket.interval(0.999)["P(sag > 1.5)"]
-assert bracket.state == "complete" and low < 0.019 < high, bracket
-
-# The sag is proportional to the force, whose own variance is 0.1², so that has a closed form.
-low, high = causes.interval(0.999)["first(sag, force)"]
-assert low < (0.1 / SPREAD) ** 2 < high, causes
+# 20,000 plain samples on the medium mesh give a probability of 0.018 ± 0.001, and a sag that varies by 14.8%.
+# The sag is proportional to the force, which varies by 10%, so the force's index is (10 / 14.8)².
+for name, key, known in ("bracket", "P(sag > 1.5)", 0.018), ("causes", "first(sag, force)", 0.46):
+    result = hpcmf.load(f"runs/{name}")
+    low, high = result.interval(0.999)[key]
+    assert result.state == "complete" and low < known < high and result.stderr[key] < known, result
 PYTHON
 echo "$(basename "$wheel") works."

@@ -23,6 +23,20 @@ def test_a_starter_is_checked_and_run_from_an_empty_folder(tmp_path, kind):
     assert all(0 < result["stderr"][name] < 0.02 * np.max(mean) for name, mean in result["mean"].items())
 
 
+def test_the_fenicsx_starter_gives_the_same_fields_with_its_solves_on_two_ranks(tmp_path):
+    if not importlib.util.find_spec("dolfinx"):
+        pytest.skip("FEniCSx is not installed")
+    write_starter(tmp_path, "fenicsx")
+    models = tmp_path / "models.py"
+    text, found = models.read_text().replace("(96, 60)", "(30, 5)"), []
+    for ranks, options in (1, []), (2, ["--workers", "2"]):
+        models.write_text(text.replace("stochastic=True", f"stochastic=True, ranks={ranks}"))
+        run = "run", "campaign.toml", "--budget", "400", "--dir", f"on{ranks}"
+        found.append(hpcmf_json(*run, *options, cwd=tmp_path))
+    assert found[1]["mean"]["temperature"] == pytest.approx(found[0]["mean"]["temperature"], rel=1e-9)
+    assert not found[1]["warnings"]
+
+
 @pytest.mark.parametrize("kind", [kind for kind, starter in KINDS.items() if not starter.files])
 def test_the_starter_of_a_built_in_problem_loads(tmp_path, kind):
     (file,), command = write_starter(tmp_path, kind.upper().replace("_", "-"))
