@@ -65,7 +65,7 @@ import hpcmf
 # Along the arm's upper edge, away from its ends, beam theory gives 6 F (100 − x) / (25² t).
 read = meshio.read("stress.xdmf")
 x, y, _ = read.points.T
-edge = (y == 80) & (50 < x) & (x < 80)
+edge = np.isclose(y, 80) & (50 < x) & (x < 80)
 beam = 6 * 800 * np.exp(-(0.1**2) / 2) * (100 - x[edge]) / 25**2 * np.log(5.3 / 4.7) / 0.6
 assert edge.sum() > 2 and np.allclose(read.point_data["mean(stress)"][edge], beam, rtol=0.03)
 
