@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test lint wheel lowest
+.PHONY: setup demo test lint site wheel lowest
 
 setup: .venv/.installed
 
@@ -10,7 +10,7 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
 
-test: lint wheel lowest
+test: lint site wheel lowest
 	$(BIN)/pytest -n 2 --dist loadfile
 
 wheel: setup
@@ -18,6 +18,9 @@ wheel: setup
 
 lowest: setup
 	scripts/check-lowest.sh
+
+site: setup
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: setup
 	$(BIN)/ruff check .

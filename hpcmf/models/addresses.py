@@ -1,6 +1,6 @@
 """Random numbers as a pure function of a sample's address, `(seed, stream, index)`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -76,7 +76,14 @@ class Addresses:
         return self.count
 
     def __iter__(self) -> Iterator[np.random.Generator]:
-        return (self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+        return self.addressed(self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+
+    def addressed(self, generators: Iterable[np.random.Generator]) -> Iterator[np.random.Generator]:
+        """The rows' generators, each knowing which sample it belongs to."""
+        for row, generator in enumerate(generators):
+            rng = SampleGenerator(generator.bit_generator)
+            rng.origin = self, row, {}
+            yield rng
 
     def runs(self) -> list["Addresses"]:
         """The same samples, as batches that are consecutive in their own stream."""
@@ -136,3 +143,10 @@ def addresses_of(seed: int, stream: int, start: int, count: int, points: Floats 
     if stream & PICKED and points is not None:
         return Picks(seed, stream, start, count, points[:, 0].astype(np.int64))
     return Addresses(seed, stream, start, count)
+
+
+class SampleGenerator(np.random.Generator):
+    """One sample's generator. It knows its address, so that a random field can draw from a noise channel."""
+
+    # The batch, the sample's row, and who has drawn from each channel. A spawned child has none.
+    origin: tuple[Addresses, int, dict[int, object]] | None = None

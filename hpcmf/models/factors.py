@@ -71,7 +71,7 @@ class _Noise(Addresses):
     def __iter__(self) -> Iterator[np.random.Generator]:
         samples, sample, side = self._sources()
         parts = 2 * (samples.start + sample) + side
-        return (samples.generator(Use.GENERATOR, part) for part in parts.tolist())
+        return self.addressed(samples.generator(Use.GENERATOR, part) for part in parts.tolist())
 
     def part(self, first: int, stop: int) -> "_Noise":
         return replace(self, start=self.start + first, count=min(stop, self.count) - first)

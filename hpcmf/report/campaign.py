@@ -71,7 +71,7 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
         ),
         "Estimates": [*estimates, *remarks(summary)],
         "Warnings and failures": troubles(summary, [_failure(each) for each in summary.get("failures", ())]),
-        "Fields": field_plots(result, plotted),
+        "Fields": field_plots(result, plotted, record),
         "Sobol' indices": indices(summary, plotted),
         "Distribution": found.distribution_section(),
         "First look at the inputs": found.first_look_section(bool(ranked)),

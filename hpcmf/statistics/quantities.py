@@ -66,15 +66,15 @@ def _parsed(name: str, layout: Layout) -> Quantity | None:
     if name in layout.outputs:
         return Quantity(name, "mean", Feature("value", name))
     if spread := re.fullmatch(r"(var|sd)\s*\((.+)\)", name.strip(), re.IGNORECASE):
-        return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout)))
+        return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout, True)))
     if tail := _tail(name, layout):
         kind, threshold = ("above", tail.low) if tail.high == math.inf else ("below", tail.high)
         return Quantity(name, kind, Feature("above", tail.output, threshold)) if tail.one_sided else None
     if "(" in name:
         y = layout.outputs[0]
         raise InputError(
-            f'{name!r} is not a quantity. Write "var({y})", "sd({y})", "P({y} > 2.5)", "quantile({y}, 0.99)", '
-            f'"cvar({y}, 0.95)" or "sobol({y})".'
+            f'{name!r} is not a quantity. Write "var({y})", "sd({y})", "P({y} > 2.5)", '
+            f'"quantile({y}, 0.99)", "cvar({y}, 0.95)" or "sobol({y})".'
         )
     raise unknown_name("output", name, layout.outputs)
 
@@ -112,12 +112,12 @@ def _variable(text: str, layout: Layout) -> tuple[str, bool]:
     return _scalar(found[1] or found[2], layout), True
 
 
-def _scalar(text: str, layout: Layout) -> str:
+def _scalar(text: str, layout: Layout, or_field: bool = False) -> str:
     output = text if text in layout.outputs else text.strip()
     if output not in layout.outputs:
         raise unknown_name("output", output, layout.outputs)
-    if output in layout.inner_products:
-        raise InputError(f"Only the mean of the field {output!r} can be estimated. Add a scalar output.")
+    if output in layout.inner_products and not or_field:
+        raise InputError(f"The field {output!r} has only a mean, `sd` and `var`. Add a scalar output.")
     return output
 
 
@@ -158,10 +158,11 @@ class Features:
         self.scalars = sum(feature.output not in layout.inner_products for feature in self.all)
         self.indicators = np.array([feature.kind == "above" for feature in self.all])
         self.present = np.array([[f.output in given for given in layout.columns] for f in self.all])
-        self.derived = [s for s, feature in enumerate(self.all) if feature.kind != "value"]
+        self.derived = [s for s, feature in enumerate(self.all[: self.scalars]) if feature.kind != "value"]
+        self.field_squares = [s for s in range(self.scalars, len(sizes)) if self.all[s].kind == "square"]
         self.centres, self.slopes = np.zeros(self.present.shape), np.ones(self.present.shape)
         self.units = np.ones(len(self.all))
-        self.reference, self.calibrated = 0, not (self.derived or failures)
+        self.reference, self.calibrated = 0, not (self.derived or self.field_squares or failures)
         self.stand_ins = np.zeros((len(self.owner), len(layout.columns)))
         self._sources = [self._columns(columns) for columns in layout.columns]
 
@@ -175,12 +176,13 @@ class Features:
         """Fit centres and slopes to a group's samples. Its first model stands in for an absent reference."""
         self.reference, self.calibrated = reference, True
         self._choose_stand_ins(group, values)
-        raw = self._raw(group, values)[self.derived]
+        every = self._raw(group, values)
+        raw = every[self.derived]
         if not raw.shape[-1]:
             return
         means, own = raw.mean(axis=-1), group.index(reference) if reference in group else 0
         self.centres[self.derived] = means[:, own, None]
-        self._choose_units(np.ptp(raw[:, own], axis=-1), means[:, own])
+        self._choose_units(every[:, own])
         if raw.shape[-1] >= FEWEST_TO_RESCALE:
             centred = raw - means[..., None]
             spread, together = (centred**2).sum(axis=-1), (centred * centred[:, own, None]).sum(axis=-1)
@@ -201,6 +203,9 @@ class Features:
             # The reference model's own threshold must not suffer round-off.
             mapped[(centres == self.centres[s, self.reference]) & (slopes == 1)] = threshold
             features[s] = (features[s] - mapped) * np.sign(slopes) > 0
+        for s in self.field_squares:  # they are centred on the stand-in, which is the model's own mean
+            rows = self.rows(s)
+            features[rows] = ((features[rows] - self.stand_ins[rows, group, None]) / self.units[s]) ** 2
         if not self.present.all():
             features *= self.present[:, group][self.owner, :, None]
         return features
@@ -243,9 +248,10 @@ class Features:
         matrix = self.layout.inner_products[self.all[feature].output]
         return (matrix @ field.reshape(len(field), -1)).reshape(field.shape)
 
-    def _choose_units(self, ranges: Floats, means: Floats) -> None:
+    def _choose_units(self, raw: Floats) -> None:
         """A square's variance is a fourth power, so an extreme output is squared in a unit of its size."""
-        for s, size in zip(self.derived, np.where(ranges > 0, ranges, np.abs(means)), strict=True):
+        for s in (*self.derived, *self.field_squares):
+            size = np.ptp(raw[self.rows(s)], axis=-1).max() or np.abs(raw[self.rows(s)]).max()
             if self.all[s].kind == "square" and abs(exponent := math.frexp(size)[1]) > 60:
                 self.units[s] = 2.0**exponent  # dividing by a power of two is exact
         for name, kind, feature in ((each.name, each.kind, each.feature) for each in self.quantities):

@@ -17,6 +17,7 @@ class Record(TypedDict, total=False):
     inputs: dict[str, list[float]]  # a few fixed draws of each
     distributions: dict[str, Any] | None
     layout: dict[str, Any]
+    meshes: dict[str, Any]  # of the fields that have one; format 1 lacks it
     models: list[str]
     model_versions: list[str]
     code: list[str]  # a digest for each model

@@ -38,7 +38,7 @@ def estimate(
         estimates_of(each, record["models"], status.get("cost", 0)) for each in analyses
     )
     for extra, warnings in more:
-        for key in ("mean", "stderr", "dof", "saving"):
+        for key in ("mean", "stderr", "dof", "saving", "pointwise"):
             summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
         caveats += [warning for warning in warnings if any(repr(name) in warning for name in added)]
     layout, asked = Layout.from_dict(record["layout"]), [*own, *added]
@@ -47,7 +47,7 @@ def estimate(
     quantiles = tails_of(layout, [f"quantile({name}, {p!r})" for name in scalars for p in probabilities])
     points = []
     if tails or quantiles:
-        found, state = stored_tails(stored, [*tails, *quantiles]), CampaignState.from_json(stored.state)
+        found = stored_tails(stored, [*tails, *quantiles])
         # With one model an indicator's mean is the same estimate, and it takes in any number of samples.
         alone = len(estimator_of(state).active) == 1
         streamed = [tail.name for tail in tails if tail.one_sided] if alone else state.tails.streamed
@@ -66,7 +66,10 @@ def estimate(
 
 def _spelt_out(stored: Stored, state: CampaignState, names: Sequence[str]) -> list[str]:
     layout = Layout.from_dict(stored.record["layout"])
-    return [quantity.name for quantity in quantities_with_indices(layout, names, state.factors)]
+    found = quantities_with_indices(layout, names, state.factors)
+    return list(
+        dict.fromkeys([*(each.name for each in found), *(tail.name for tail in tails_of(layout, names))])
+    )
 
 
 def _opened(
