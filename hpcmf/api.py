@@ -125,6 +125,8 @@ def allocate(
     taken: Mapping[tuple[str, ...], int] | None = None,
     costs: Mapping[str, float] | None = None,
     relaxed: bool = False,
+    solver: str = "default",
+    repair: bool = False,
 ) -> Allocation:
     """The samples of groups of models that give the least error for a budget or cost for a tolerance.
 
@@ -146,6 +148,8 @@ def allocate(
         taken: samples that exist already, such as `{("fine", "coarse"): 30}`.
         costs: supplies or replaces models' costs.
         relaxed: leave the counts real.
+        solver: `cvxopt` solves the semidefinite program of MLBLUE or ACV-IS with CVXOPT.
+        repair: accept a covariance that is far from positive semidefinite; a note says how far it moved.
     """
     options = {name: value for name, value in locals().items() if name in Request.__dataclass_fields__}
     options["tolerance"] = None if tolerance is None else Tolerance.parse(tolerance)

@@ -53,7 +53,7 @@ class BlueVariance:
         return BlueVariance(self.factors[:, rows], sizes, self.base, self.target)
 
     def __call__(self, counts: Floats) -> Floats:
-        values = (self.target * np.linalg.solve(self._information(counts), self.target)).sum(axis=(-2, -1))
+        values = (self.target * np.linalg.solve(self.information(counts), self.target)).sum(axis=(-2, -1))
         return np.where(values > 0, values, np.inf)
 
     def expand(self, counts: Floats, directions: Floats | None) -> Expansion:
@@ -64,7 +64,7 @@ class BlueVariance:
         along as an unknown, it settles, and so does the lower bound.
         """
         # Solving, not inverting: an inverse's round-off along unsampled models would spill into the result.
-        information = self._information(counts)
+        information = self.information(counts)
         solution = np.linalg.solve(information, self.target)
         variances = self.target.mT @ solution
         best = solution / variances
@@ -82,7 +82,7 @@ class BlueVariance:
         projections = (self.factors @ directions)[..., 0]
         return np.add.reduceat(projections * projections, self.starts, axis=1)
 
-    def _information(self, counts: Floats) -> Floats:
+    def information(self, counts: Floats) -> Floats:
         flat = counts @ self.terms.reshape(len(self.sizes), -1) + self.base.reshape(-1)
         size = self.base.shape[-1]
         diagonal = flat.reshape(-1, size * size)[:, :: size + 1]

@@ -109,7 +109,7 @@ def varying_part(covariance: Floats) -> Floats:
     return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
 
 
-def repaired(ensemble: Ensemble) -> tuple[Floats, list[str]]:
+def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, list[str]]:
     """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
 
     If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.

@@ -30,6 +30,7 @@ class Method(ABC):
         has_chain: its models are ordered levels, which the user may impose.
         fits_weights: its weights depend on the covariances.
         free_groups: it chooses among all groups up to a size.
+        has_solver: its counts solve a semidefinite program, for which the user may choose the solver.
         one_round: it spends a budget at once, and takes neither a tolerance nor caps.
         one_model: it samples the high-fidelity model alone.
     """
@@ -38,6 +39,7 @@ class Method(ABC):
     has_chain = False
     fits_weights = True
     free_groups = False
+    has_solver = False
     one_round = False
     one_model = False
 

@@ -15,6 +15,7 @@ from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.text import NotANumber, parse_number
 
 OBJECTIVES = ("relative", "absolute", "sum", "norm")
+SOLVERS = ("default", "cvxopt")
 
 
 class Limit(NamedTuple):
@@ -114,6 +115,8 @@ class Request:
         relaxed: leave the counts real.
         chain: for MFMC and MLMC, the levels to use, in order, instead of selecting them.
         quick: settle for about 2% from the optimum, and search only briefly.
+        solver: what finds the real counts of MLBLUE and ACV-IS.
+        repair: accept a covariance that is far from positive semidefinite, and move it until it is.
     """
 
     method: str = "mlblue"
@@ -131,3 +134,5 @@ class Request:
     relaxed: bool = False
     chain: Sequence[str] | None = None
     quick: bool = False
+    solver: str = "default"
+    repair: bool = False

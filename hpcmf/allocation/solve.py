@@ -29,7 +29,7 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
 
     If the samples already taken use up the budget or meet the tolerance, it holds those alone.
     """
-    covariance, notes = repaired(ensemble)
+    covariance, notes = repaired(ensemble, request.repair)
     if (name := request.method) not in list(METHODS):
         raise unknown_name("method", name, list(METHODS))
     method = METHODS[name]
@@ -41,6 +41,8 @@ def solve(ensemble: Ensemble, request: Request) -> Allocation:
         for output, variance in zip(ensemble.outputs, ensemble.variance, strict=True)
         if variance == 0
     ]
+    if request.solver != Request.solver and not method.has_solver:
+        notes.append(f"{name} poses no semidefinite program, so the choice of solver has no effect on it.")
     chain: Chain = ()
     if isinstance(method, LevelMethod):
         chain = spec.chain or (0,)
@@ -129,7 +131,7 @@ def pareto_front(ensemble: Ensemble, request: Request, points: int) -> list[Allo
         weights[varies] = ensemble.variance[varies] / request.tolerance.absolute(ensemble)[varies] ** 2
         by_output = dict(zip(ensemble.outputs, weights.tolist(), strict=True)) if weights.any() else None
         request = replace(request, tolerance=None, budget=last.cost, output_weights=by_output)
-    spec = specify(ensemble, repaired(ensemble)[0], request)
+    spec = specify(ensemble, repaired(ensemble, request.repair)[0], request)
     least = METHODS[request.method].least_cost(spec)
     budgets = np.geomspace(least or last.cost, last.cost, points)[:-1]
     front = [solve(ensemble, replace(request, budget=budget)) for budget in budgets.tolist()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.optimize.program import Objective
-from hpcmf.allocation.request import OBJECTIVES, Request
+from hpcmf.allocation.request import OBJECTIVES, SOLVERS, Request
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError, check_names, unknown_name
 from hpcmf.limits import MAX_GROUPS, MAX_SAMPLES
@@ -59,6 +59,7 @@ class Specification:
     relaxed: bool
     quick: bool
     tolerances: Floats | None
+    solver: str
 
     @property
     def accuracy(self) -> float:
@@ -76,6 +77,8 @@ class Specification:
 def specify(ensemble: Ensemble, covariance: Floats, request: Request) -> Specification:
     if request.objective not in OBJECTIVES:
         raise unknown_name("objective", request.objective, OBJECTIVES)
+    if request.solver not in SOLVERS:
+        raise unknown_name("solver", request.solver, SOLVERS)
     if (request.budget is None) == (request.tolerance is None):
         raise InputError("Give either a budget or a tolerance, and not both.")
     allowed = _restrictions(ensemble, request)
@@ -101,7 +104,9 @@ def specify(ensemble: Ensemble, covariance: Floats, request: Request) -> Specifi
         raise InputError(f"The chain must start with the high-fidelity model, {ensemble.models[0]!r}.")
     objective = Objective(budget, spent, _POWERS.get(request.objective, np.inf))
     relaxed, quick = request.relaxed, request.quick
-    return Specification(ensemble.costs, scaled, objective, allowed, chain, relaxed, quick, tolerances)
+    return Specification(
+        ensemble.costs, scaled, objective, allowed, chain, relaxed, quick, tolerances, request.solver
+    )
 
 
 def _budget(ensemble: Ensemble, budget: object) -> float:

@@ -29,6 +29,8 @@ import click
 @click.option("--taken", metavar="A,B=N", multiple=True, help="Samples that exist; the budget covers them.")
 @click.option("--cost", metavar="MODEL=C", multiple=True, help="Supply or replace a model's cost.")
 @click.option("--relaxed", is_flag=True, help="Leave the counts real.")
+@click.option("--solver", metavar="S", help="For mlblue and acv-is: default, or cvxopt for the paper's SDP.")
+@click.option("--repair", is_flag=True, help="Accept a covariance that is not positive semidefinite.")
 @click.option("--compare", is_flag=True, help="Show every method side by side.")
 @click.option("--pareto", metavar="N", type=int, help="Show error against cost at N costs up to this one.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -30,7 +30,7 @@ class AcvIs(Mlblue):
         if found and list(found.samples) == [(0,)] and not spec.allowed.taken:
             plain = MC.plan(spec, found.value)
             found = found._replace(samples=plain.samples, value=plain.value) if plain else found
-        return found and found._replace(notes=notes)
+        return found and found._replace(notes=notes + found.notes)
 
     def _best_shared_group(self, spec: Specification, members: Bools, cutoff: float) -> Plan | None:
         """Rank the shared groups by what they gain when all may be mixed, then solve for the best few."""
@@ -39,7 +39,7 @@ class AcvIs(Mlblue):
         program = blue_program(spec, members)
         if program is None:
             return None
-        mixed = relax_blue(program, members, max(spec.accuracy, 1e-3), cutoff)
+        mixed, _ = relax_blue(program, members, max(spec.accuracy, 1e-3), cutoff, spec.solver)
         singles, shared = members[~members[:, 0]], np.flatnonzero(members[:, 0])
         if not len(shared):
             return self.plan_groups(spec, singles, cutoff)

@@ -15,10 +15,11 @@ from hpcmf.allocation.ensemble import standardise, varying_part
 from hpcmf.allocation.method import Method, Plan
 from hpcmf.allocation.methods.mfmc import MFMC
 from hpcmf.allocation.methods.mlmc import MLMC
-from hpcmf.allocation.optimize.columns import core_groups, relax_all
+from hpcmf.allocation.optimize.columns import core_groups
 from hpcmf.allocation.optimize.integers import EQUAL, QUICK, QUICK_SEARCH, THOROUGH, Search, prune
 from hpcmf.allocation.optimize.interior import Relaxed
 from hpcmf.allocation.optimize.program import Program, settle, settle_on_floors
+from hpcmf.allocation.optimize.solvers import relax_certified
 from hpcmf.allocation.specification import Chain, Specification, membership
 from hpcmf.arrays import Bools, Floats, Group
 from hpcmf.errors import InputError
@@ -42,6 +43,7 @@ _SOME_UNKNOWN = "Some covariances are unknown, so only models whose covariances 
 class Mlblue(Method):
     name = "mlblue"
     free_groups = True
+    has_solver = True
 
     def plan(self, spec: Specification, cutoff: float) -> Plan | None:
         """The search has a work limit and MFMC needs fewer covariances, so another method might win."""
@@ -59,6 +61,7 @@ class Mlblue(Method):
 
         # With no group left to sample, the samples taken are the optimum. Otherwise nothing is proved.
         bound = best.bound if best else 0.0 if len(_affordable(spec, members)) else np.inf
+        solver_notes = best.notes if best else ()
         for rival in rivals:
             if best and best.value <= rival.value:
                 continue
@@ -66,9 +69,9 @@ class Mlblue(Method):
                 best = rival._replace(notes=(_ONLY_CORRELATIONS,))
             else:
                 # The same samples with MLBLUE's weights can only do better.
-                best = Plan(self, rival.samples, rival.value, bound)
+                best = Plan(self, rival.samples, rival.value, bound, notes=solver_notes)
         if best and best.method is self and (unknown & spec.allowed.coupled).any():
-            best = best._replace(notes=(_SOME_UNKNOWN,))
+            best = best._replace(notes=(*best.notes, _SOME_UNKNOWN))
         return best and best._replace(notes=size_notes + best.notes)
 
     def plan_groups(self, spec: Specification, members: Bools, cutoff: float) -> Plan | None:
@@ -77,7 +80,7 @@ class Mlblue(Method):
         program = blue_program(spec, members)
         if program is None:
             return None
-        real = relax_blue(program, members, spec.accuracy, cutoff)
+        real, notes = relax_blue(program, members, spec.accuracy, cutoff, spec.solver)
         if real.bound >= cutoff:
             return None
         if spec.relaxed:
@@ -91,7 +94,7 @@ class Mlblue(Method):
         if not value < cutoff:
             return None
         samples = {tuple(np.flatnonzero(members[k]).tolist()): counts[k] for k in np.flatnonzero(counts)}
-        return Plan(self, samples, value, bound)
+        return Plan(self, samples, value, bound, notes=notes)
 
     def weights(self, chain: Chain, groups: Sequence[Group], counts: Floats, covariance: Floats) -> Floats:
         """`β_k = n_k R_kᵀ C_k⁻¹ R_k Ψ⁺ e₁`, from (5b) and (6), without forming `Ψ`.
@@ -196,9 +199,13 @@ def blue_program(spec: Specification, members: Bools) -> Program | None:
     return Program(blue_variance(spec, members), costs, rows, limits, objective) if len(members) else None
 
 
-def relax_blue(program: Program, members: Bools, accuracy: float, cutoff: float) -> Relaxed:
+def relax_blue(
+    program: Program, members: Bools, accuracy: float, cutoff: float, solver: str
+) -> tuple[Relaxed, tuple[str, ...]]:
     widened = np.where(program.limits < 0, program.limits * (1 - 1e-9), program.limits)
-    return relax_all(replace(program, limits=widened), core_groups(program, members), accuracy, cutoff)
+    return relax_certified(
+        replace(program, limits=widened), core_groups(program, members), accuracy, cutoff, solver
+    )
 
 
 def _real_counts(program: Program, real: Relaxed, spec: Specification) -> tuple[Floats, float]:

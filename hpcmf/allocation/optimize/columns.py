@@ -4,6 +4,7 @@ This is column generation. `Ψ` has a row per model, so an optimum needs few of 
 its gain per unit of cost is above that of the groups in use.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from hpcmf.allocation.optimize.interior import Relaxed, relax
 from hpcmf.allocation.optimize.program import Program
 from hpcmf.arrays import Bools, Floats, Ints
 from hpcmf.limits import MAX_MODELS
+
+# A program, the accuracy, the cutoff and a guess, as for `relax`.
+Solver = Callable[[Program, float, float, Floats | None], Relaxed]
 
 # No chain of MFMC or MLMC levels is longer.
 ALL_AT_ONCE = MAX_MODELS
@@ -41,12 +45,17 @@ ROUGH, CLOSE = Pace(0.2, 0.2, 0.9, ADDED), Pace(0.05, 0.03, 0.5, 2 * ADDED)
 
 
 def relax_all(
-    program: Program, core: Ints, accuracy: float, cutoff: float, guess: Floats | None = None
+    program: Program,
+    core: Ints,
+    accuracy: float,
+    cutoff: float,
+    guess: Floats | None = None,
+    solver: Solver = relax,
 ) -> Relaxed:
     """Like `relax`, with a bound over every group. `core` groups keep the smaller problems feasible."""
     size = len(program.costs)
     if size <= ALL_AT_ONCE:
-        return relax(program, accuracy, cutoff, guess)
+        return solver(program, accuracy, cutoff, guess)
     assert isinstance(program.variance, BlueVariance)
     pace = ROUGH if accuracy > 1e-3 else CLOSE
     if guess is None:
@@ -58,7 +67,7 @@ def relax_all(
     for _ in range(MAX_ROUNDS):
         # There is no point in solving closely on groups that are still far from the right ones.
         asked = max(min(gap * pace.share, pace.loosest), accuracy / 2)
-        part = relax(program.restricted(active), asked, cutoff, counts[active])
+        part = solver(program.restricted(active), asked, cutoff, counts[active])
         assert part.prices.local.directions is not None
         gains = part.prices.gains(program.variance.slopes(part.prices.local.directions), program)
         counts = np.zeros(size)

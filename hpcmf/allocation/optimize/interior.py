@@ -62,7 +62,7 @@ class Relaxed:
 def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floats | None = None) -> Relaxed:
     """Stop when value and bound agree to `accuracy`, or the bound shows that `cutoff` cannot be beaten."""
     objective, size = program.objective, len(program.costs)
-    best = counts = _start(program, guess)
+    best = counts = starting_counts(program, guess)
     local = program.variance.expand(counts, None)
     precisions, shares = _combined(local.precisions, objective.power)
     risks, end = len(precisions), len(precisions) + len(program.limits)
@@ -121,7 +121,7 @@ def relax(program: Program, accuracy: float, cutoff: float = np.inf, guess: Floa
     return Relaxed(best if value < np.inf else counts, value, bound, *proof, steps)
 
 
-def _start(program: Program, guess: Floats | None) -> Floats:
+def starting_counts(program: Program, guess: Floats | None) -> Floats:
     """Equal money for each group, or mostly the guess; then moved to the inside of the rows."""
     costs, left = program.costs, program.objective.left
     counts = 1 / (costs * len(costs))
