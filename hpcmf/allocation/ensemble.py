@@ -15,6 +15,11 @@ NUGGET = 2e-14
 # Rounding correlations to two digits stays within this; a misplaced row or sign does not.
 SLIGHT = 0.02
 SINGULAR = 1e-14  # Below this eigenvalue the nugget, not the data, decides the fit.
+NAMED = 6  # entries at fault in one message
+_REMEDIES = (
+    "leave out the statistics so that a pilot estimates them",
+    "give the pilot's outputs instead, or have them moved with --repair (in Python, repair=True)",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +118,7 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
     """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
 
     If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.
+    More than a slight `δ` is refused unless the user asked for a `repair`; None means that they cannot.
     """
     covariance = ensemble.covariance
     covariance = np.where(np.isnan(covariance), covariance.mT, covariance)
@@ -121,7 +127,8 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
     variances = covariance.diagonal(axis1=1, axis2=2)
     for fault, where in (
         ("have two different covariances", asymmetry > SLIGHT),
-        ("have a correlation beyond ±1", abs(correlation) > 1 + SLIGHT),
+        # Off by more than any correlation is worth, so nothing would be left of it after a repair.
+        ("have a correlation beyond ±1, and beyond repair", abs(correlation) > 2),
         ("covary although the first has no variance", (variances == 0)[:, :, None] & (abs(covariance) > 0)),
     ):
         if where.any():
@@ -139,16 +146,32 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
     singular = []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
-        change, least = 0.0, 1.0
-        for block in _known_blocks(correlation[s], varying):
-            least = min(least, lowest := np.linalg.eigvalsh(correlation[s][block])[0])
-            if lowest < -SLIGHT:
+        blocks = _known_blocks(correlation[s], varying)
+        least, block = min(
+            ((np.linalg.eigvalsh(correlation[s][block])[0], block) for block in blocks),
+            key=lambda found: found[0],
+            default=(1.0, ()),
+        )
+        change = max(0.0, -least)
+        if change > SLIGHT:
+            faults = _faults(correlation[s][block], [ensemble.models[i] for i in block[0].ravel()])
+            if not repair:
                 raise InputError(
                     f"The covariance of {output!r} is far from positive semidefinite: its correlations have "
-                    f"the eigenvalue {lowest:.2g}. Estimate all entries from one common set of samples."
+                    f"the eigenvalue {least:.2g}. {faults} Correct them, or {_REMEDIES[repair is not None]}."
                 )
-            change = max(change, -lowest)
-        if change > NUGGET / 2:
+            moved = _lifted(correlation[s], blocks, change)
+            changed = ~np.isnan(moved) & ~np.eye(len(moved), dtype=bool)
+            covariance[s][changed] = (moved * np.outer(deviations[s], deviations[s]))[changed]
+            i, j = np.unravel_index(np.nanargmax(abs(moved - correlation[s])), moved.shape)
+            shifts = abs(moved - correlation[s])[changed]
+            notes.append(
+                f"The covariance of {output!r} was repaired, as its correlations had the eigenvalue "
+                f"{least:.2g}. {faults} The correlations moved by {shifts.mean():.2g} on average and at most "
+                f"by {shifts.max():.2g}, for {ensemble.models[i]!r} and {ensemble.models[j]!r}. None is now "
+                f"beyond ±{abs(moved[changed]).max():.3f}, so the savings of close models are understated."
+            )
+        elif change > NUGGET / 2:
             # Flip the eigenvalue's sign: a zero would promise that some model is predicted exactly.
             shrunk = covariance[s] / (1 + 2 * change)
             covariance[s] = np.where(np.eye(len(shrunk), dtype=bool), covariance[s], shrunk)
@@ -164,6 +187,37 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
             "some models are linear combinations of others, or there were too few pilot samples to tell."
         )
     return covariance, notes
+
+
+def _faults(correlation: Floats, models: list[str]) -> str:
+    """The entries beyond ±1, or else those that add most to `vᵀ P v < 0` for the least eigenvector `v`."""
+    rows, columns = np.triu_indices(len(models), 1)
+    entries = correlation[rows, columns]
+    if (beyond := abs(entries) > 1 + 1e-12).any():
+        blame, lead = np.where(beyond, abs(entries), 0), "These have a correlation beyond ±1"
+    else:
+        vector = np.linalg.eigh(correlation)[1][:, 0]
+        blame, lead = abs(vector[rows] * vector[columns]), "These correlations contradict each other most"
+        blame[blame < 0.1 * blame.max()] = 0
+    ranked = np.argsort(-blame, kind="stable")[: np.count_nonzero(blame)]
+    named = [f"{models[rows[k]]!r} and {models[columns[k]]!r} ({entries[k]:.4f})" for k in ranked[:NAMED]]
+    more = f", and {len(ranked) - NAMED} more" if len(ranked) > NAMED else ""
+    return f"{lead}: {', '.join(named)}{more}."
+
+
+def _lifted(correlation: Floats, blocks: list[tuple[np.ndarray, ...]], error: float) -> Floats:
+    """Correlations whose eigenvalues are raised to at least `error`, and scaled back to a unit diagonal.
+
+    An eigenvalue of `-error` shows that the entries are wrong by that much, so any smaller one may be noise.
+    The nearest semidefinite matrix would make it zero, and promise that some model is predicted exactly.
+    With unknown entries there are no eigenvalues of the whole, and all the correlations shrink alike.
+    """
+    if len(blocks) > 1:
+        return (correlation + 2 * error * np.eye(len(correlation))) / (1 + 2 * error)
+    values, vectors = np.linalg.eigh(correlation[blocks[0]])
+    moved = correlation.copy()
+    moved[blocks[0]] = (vectors * np.maximum(values, error)) @ vectors.T
+    return standardise((moved + moved.T) / 2)[0]
 
 
 def _known_blocks(correlation: Floats, varying: np.ndarray) -> list[tuple[np.ndarray, ...]]:
@@ -183,4 +237,5 @@ def _known_blocks(correlation: Floats, varying: np.ndarray) -> list[tuple[np.nda
         for i in sorted(free - neighbours[pivot]):
             pending.append(([*clique, i], free & neighbours[i], done & neighbours[i]))
             free, done = free - {i}, done | {i}
-    return blocks
+    # The work limit must not hide an entry that is wrong by itself.
+    return blocks + [np.ix_(pair, pair) for pair in np.argwhere(np.triu(abs(correlation) > 1 + SLIGHT))]

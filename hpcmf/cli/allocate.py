@@ -38,7 +38,7 @@ def command(statistics: str, compare: bool, pareto: int | None, as_json: bool, *
     """Allocate samples from statistics alone.
 
     FILE holds costs and covariances as JSON, correlations or pilot outputs as CSV, or BLUEST's .npz.
-    It may also be a campaign directory.
+    It may also be a campaign directory, or a file that `hpcmf export` wrote.
 
     \b
     Examples:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcmf.arrays import Floats
+from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError, check_names
 from hpcmf.files.tables import MISSING, Table
 from hpcmf.limits import MAX_FILE_BYTES, MAX_MODELS, MAX_OUTPUTS
+from hpcmf.statistics.missing import estimate_with_gaps, widest_groups
 
 log = logging.getLogger(__name__)
 
@@ -24,39 +25,47 @@ _SUMMARIES = frozenset(
 
 
 def pilot_statistics(table: Table) -> dict[str, Any]:
-    """Each output's covariance comes from the samples on which every model that gives it has a value."""
     table = _without_summaries(table)
-    models, outputs, values, costs = long_pilot(table) if "model" in table else wide_pilot(table)
+    return statistics_from(long_pilot(table) if "model" in table else wide_pilot(table), table.source)
+
+
+def statistics_from(pilot: "Pilot", source: str) -> dict[str, Any]:
+    """Each output's covariance comes from all its values, whichever models ran on each sample."""
+    models, outputs, values, costs = pilot
     if dearer := [model for model, cost in costs.items() if cost > costs.get(models[0], np.inf)]:
         log.warning(
-            f"{table.source}: {models[0]!r} comes first, so it is taken as the high-fidelity model, although "
+            f"{source}: {models[0]!r} comes first, so it is taken as the high-fidelity model, although "
             f"{dearer[0]!r} costs more."
         )
     covariance = np.full((len(outputs), len(models), len(models)), np.nan)
     means = []
     for s, output in enumerate(outputs):
-        gives = ~np.isnan(values[s]).all(axis=0)
-        gives[0] = True
-        complete = values[s][:, gives]
-        complete = complete[~np.isnan(complete).any(axis=1)]
-        if len(complete) < LEAST_SAMPLES:
+        present = ~np.isnan(values[s])
+        _check_counts(present, models, output, source)
+        gives = present.any(axis=0)
+        mean, covariance[s][np.ix_(gives, gives)] = estimate_with_gaps(
+            values[s][present.any(axis=1)][:, gives]
+        )
+        means.append(mean[0])
+    return {"models": models, "outputs": outputs, "costs": costs, "covariance": covariance, "means": means}
+
+
+def _check_counts(present: Bools, models: list[str], output: str, source: str) -> None:
+    """How well models predict each other shows only on the samples that have them all."""
+    groups = widest_groups(present) if present[:, 0].any() else np.eye(1, len(models), dtype=bool)
+    for group in groups:
+        count = int(present[:, group].all(axis=1).sum())
+        if count < LEAST_SAMPLES:
+            names = ", ".join(repr(models[i]) for i in np.flatnonzero(group))
             raise InputError(
-                f"{table.source} has {len(complete)} samples on which {models[0]!r} and the other models "
-                f"all give {output!r}. Give at least {LEAST_SAMPLES}, and better 30."
+                f"{source} has {count} samples that give {output!r} for {names} together. "
+                f"Give at least {LEAST_SAMPLES}, and better 30."
             )
-        if dropped := len(values[s]) - len(complete):
+        if count <= group.sum() + 1:
             log.warning(
-                f"{table.source}: {dropped} samples lack {output!r} for some model and were left out."
-            )
-        if len(complete) <= gives.sum() + 1:
-            log.warning(
-                f"{table.source}: {len(complete)} samples are too few for the covariance of {gives.sum()} "
+                f"{source}: {count} samples are too few for the covariance of {group.sum()} "
                 f"models; the predicted error of {output!r} will be too small."
             )
-        # Shifting by a sample first makes a constant's variance exactly zero.
-        covariance[s][np.ix_(gives, gives)] = np.cov(complete - complete[0], rowvar=False)
-        means.append(complete[:, 0].mean())
-    return {"models": models, "outputs": outputs, "costs": costs, "covariance": covariance, "means": means}
 
 
 def _without_summaries(table: Table) -> Table:
@@ -96,8 +105,8 @@ def wide_pilot(table: Table) -> Pilot:
     else:
         raise InputError(f"{table.source}: title every column like model:output, or for one output none.")
     models, outputs = (
-        _distinct("model", [name[0] for name in names]),
-        _distinct("output", [name[1] for name in names]),
+        distinct_names("model", [name[0] for name in names]),
+        distinct_names("output", [name[1] for name in names]),
     )
     if len(set(names)) < len(names):
         raise InputError(
@@ -108,7 +117,10 @@ def wide_pilot(table: Table) -> Pilot:
     is_cost = np.array(
         [bool({"cost", "costs"} & set(map(str.casefold, row))) for row in table.rows], dtype=bool
     )
-    values, costs = _empty(table, len(outputs), int((~is_cost).sum()), len(models)), dict[str, float]()
+    values, costs = (
+        empty_values(table.source, len(outputs), int((~is_cost).sum()), len(models)),
+        dict[str, float](),
+    )
     for title, (model, output) in zip(titles, names, strict=True):
         column = table.numbers(title, allow_missing=True)
         values[outputs.index(output), :, models.index(model)] = column[~is_cost]
@@ -121,7 +133,7 @@ def wide_pilot(table: Table) -> Pilot:
 def long_pilot(table: Table) -> Pilot:
     if "sample" not in table:
         raise _unrecognised(table)
-    outputs = _distinct("output", _number_columns(table, ("", "sample", "model", "cost")))
+    outputs = distinct_names("output", _number_columns(table, ("", "sample", "model", "cost")))
     names = [unicodedata.normalize("NFC", name) for name in table.column("model")]
     labels = table.column("sample")
     for name, count in Counter(names).items():
@@ -130,7 +142,7 @@ def long_pilot(table: Table) -> Pilot:
             raise InputError(
                 f"{table.source}, line {table.lines[names.index(name)]}: {fault}. Correct or remove the row."
             )
-    models = _distinct("model", names)
+    models = distinct_names("model", names)
     samples = {label: n for n, label in enumerate(dict.fromkeys(labels))}
     rows, columns = (
         np.array([samples[label] for label in labels]),
@@ -143,7 +155,7 @@ def long_pilot(table: Table) -> Pilot:
             f"{table.source}, line {table.lines[again]}: sample {labels[again]!r} of {names[again]!r} "
             "is given twice. Keep one."
         )
-    values = _empty(table, len(outputs), len(samples), len(models))
+    values = empty_values(table.source, len(outputs), len(samples), len(models))
     for s, output in enumerate(outputs):
         values[s, rows, columns] = table.numbers(output, allow_missing=True)
     spent = table.numbers("cost", allow_missing=True) if "cost" in table else np.full(len(rows), np.nan)
@@ -166,13 +178,13 @@ def _number_columns(table: Table, others: tuple[str, ...]) -> list[str]:
     return titles
 
 
-def _distinct(kind: str, names: list[str]) -> list[str]:
+def distinct_names(kind: str, names: list[str]) -> list[str]:
     return list(check_names(kind, dict.fromkeys(names), MAX_MODELS if kind == "model" else MAX_OUTPUTS))
 
 
-def _empty(table: Table, *shape: int) -> Floats:
+def empty_values(source: str, *shape: int) -> Floats:
     if np.prod(shape, dtype=float) > MAX_FILE_BYTES:
-        raise InputError(f"{table.source} has too many samples, models and outputs. Give fewer samples.")
+        raise InputError(f"{source} has too many samples, models and outputs. Give fewer samples.")
     return np.full(shape, np.nan)
 
 

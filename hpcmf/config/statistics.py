@@ -1,4 +1,4 @@
-"""Model statistics from JSON, a table of correlations, a table of pilot outputs, or BLUEST's `.npz`."""
+"""Model statistics from JSON, a table of correlations or of pilot outputs, an export, or BLUEST's `.npz`."""
 
 import logging
 import os
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.config.exported import csv_export_statistics, hdf5_export_statistics, is_export
 from hpcmf.config.pilot_table import pilot_statistics
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.documents import read_json
@@ -26,10 +27,13 @@ def read_ensemble(path: str | os.PathLike[str], costs: Mapping[str, float] | Non
     suffix = Path(path).suffix.lower()
     if suffix == ".npz":
         statistics = read_bluest(path)
+    elif suffix in (".h5", ".hdf5"):
+        statistics = hdf5_export_statistics(path)
     elif suffix == ".json" or read_text(path).lstrip().startswith("{"):
         statistics = read_json(path)
+    elif is_export(table := read_table(path)):
+        statistics = csv_export_statistics(table)
     else:
-        table = read_table(path)
         statistics = correlation_statistics(table) if is_correlation_table(table) else pilot_statistics(table)
     try:
         return ensemble_from(statistics, costs)

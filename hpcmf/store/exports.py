@@ -1,12 +1,15 @@
 """The HDF5 form of `hpcmf export`: for each model, plain datasets with a row per evaluation."""
 
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 
-from hpcmf.arrays import Floats
+from hpcmf.arrays import Floats, Ints
+from hpcmf.errors import InputError
 from hpcmf.store.segment import new_hdf5
 
 
@@ -39,3 +42,33 @@ def write_hdf5(target: Path, chunks: Iterable[Chunk], table: np.ndarray, record:
             group["outputs"][place], written[model] = values, place.stop
             if points.size:
                 group["inputs"][place] = points
+
+
+class Exported(NamedTuple):
+    """One model's evaluations. `addresses` has the columns stream and index."""
+
+    name: str
+    outputs: list[str]
+    addresses: Ints
+    values: Floats
+
+
+def read_hdf5(path: str | os.PathLike[str]) -> list[Exported]:
+    """The models in their order, without their inputs."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return [
+                Exported(
+                    str(group.attrs["name"]),
+                    [str(name) for name in group["outputs"].attrs["names"]],
+                    np.column_stack([group["stream"], group["index"]]),
+                    group["outputs"][:],
+                )
+                for group in (file["models"][key] for key in sorted(file["models"], key=int))
+            ]
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {os.strerror(error.errno or 0)}.") from None
+    except (OSError, KeyError, ValueError, TypeError):
+        raise InputError(
+            f"{path} is not an intact export. Give one that `hpcmf export` wrote, or a campaign's directory."
+        ) from None

@@ -60,14 +60,14 @@ def test_pilot_outputs_give_their_sample_covariance(read, text, encoding):
     assert ensemble.means == pytest.approx(VALUES[:, 0].mean(axis=0))
 
 
-def test_gaps_in_a_pilot_drop_the_sample_or_the_output(read, caplog):
+def test_a_gap_in_a_pilot_costs_only_the_missing_value(read):
     rows = [[*row[:4], "" if row[1] == "coarse" else row[4]] for row in LONG]
     rows[2][3] = "NaN"
     ensemble = read(csv(rows))
-    assert ensemble.covariance[0] == pytest.approx(np.cov(VALUES[1:, :, 0].T))
+    assert ensemble.covariance[0, ::2, ::2] == pytest.approx(COVARIANCE[0, ::2, ::2])
+    assert ensemble.covariance[0] == pytest.approx(COVARIANCE[0], rel=0.1)
     assert ensemble.covariance[1, :2, :2] == pytest.approx(COVARIANCE[1, :2, :2])
     assert np.isnan(ensemble.covariance[1, 2]).all()
-    assert "1 samples lack 'lift'" in caplog.text
 
 
 def test_a_cheap_model_in_the_first_column_is_pointed_out(read, caplog):
