@@ -26,6 +26,10 @@ class ModelError(HpcmfError, RuntimeError):
     """A model failed at import, set-up or evaluation. The message holds the remote traceback."""
 
 
+class Unavailable(ModelError):
+    """A model cannot be reached. No sample is to blame, so none is retried or dropped."""
+
+
 class Stopped(HpcmfError):
     """A signal or the time limit ended the work early. Its argument says which."""
 
@@ -87,4 +91,6 @@ def users_traceback(error: BaseException) -> str:
 
 def _is_the_drivers(file: str) -> bool:
     path = Path(file)
-    return file.startswith("<frozen") or (path.is_relative_to(PACKAGE) and "problems" not in path.parts)
+    return file.startswith(("<frozen", "<hpcmf>")) or (
+        path.is_relative_to(PACKAGE) and "problems" not in path.parts
+    )

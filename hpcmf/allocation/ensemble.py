@@ -114,7 +114,9 @@ def varying_part(covariance: Floats) -> Floats:
     return np.where(varies[:, :, None] & varies[:, None, :], covariance, 0)
 
 
-def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, list[str]]:
+def repaired(
+    ensemble: Ensemble, repair: bool | None = None, note_repeats: bool = True
+) -> tuple[Floats, list[str]]:
     """A symmetric, positive semidefinite covariance with the same variances, and notes on what was wrong.
 
     If the correlations `P` have the least eigenvalue `-δ`, then `(P + 2δ I) / (1 + 2δ)` has `δ / (1 + 2δ)`.
@@ -143,14 +145,16 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
     ]
     covariance, correlation = covariance / 2 + covariance.mT / 2, (correlation + correlation.mT) / 2
 
-    singular = []
+    singular: list[str] = []
+    repeated: list[str] = []
     for s, output in enumerate(ensemble.outputs):
         varying = np.flatnonzero(deviations[s] > 0)
         blocks = _known_blocks(correlation[s], varying)
-        least, block = min(
-            ((np.linalg.eigvalsh(correlation[s][block])[0], block) for block in blocks),
-            key=lambda found: found[0],
-            default=(1.0, ()),
+        lowest = [(np.linalg.eigvalsh(correlation[s][block])[0], block) for block in blocks]
+        least, block = min(lowest, key=lambda found: found[0], default=(1.0, ()))
+        predicted = any(
+            value < SINGULAR and _predicts_the_first(correlation[s], each[0].ravel())
+            for value, each in lowest
         )
         change = max(0.0, -least)
         if change > SLIGHT:
@@ -180,11 +184,17 @@ def repaired(ensemble: Ensemble, repair: bool | None = None) -> tuple[Floats, li
                 f"shrinking them by {2 * change:.1e}."
             )
         elif least < SINGULAR:
-            singular.append(repr(output))
+            (singular if predicted else repeated).append(repr(output))
+    if repeated and note_repeats:
+        notes.append(
+            f"The covariance of {', '.join(repeated)} is singular: some surrogates are linear combinations "
+            "of others. Check that no model is listed twice."
+        )
     if singular:
         notes.append(
-            f"The covariance of {', '.join(singular)} is singular and was regularised at round-off level: "
-            "some models are linear combinations of others, or there were too few pilot samples to tell."
+            f"The covariance of {', '.join(singular)} is singular: it says that the other models predict "
+            f"{ensemble.models[0]!r} exactly. Unless they do, the predicted error is too small. Estimate the "
+            "covariance from more samples, or set `min_samples`."
         )
     return covariance, notes
 
@@ -218,6 +228,15 @@ def _lifted(correlation: Floats, blocks: list[tuple[np.ndarray, ...]], error: fl
     moved = correlation.copy()
     moved[blocks[0]] = (vectors * np.maximum(values, error)) @ vectors.T
     return standardise((moved + moved.T) / 2)[0]
+
+
+def _predicts_the_first(correlation: Floats, models: np.ndarray) -> bool:
+    """Whether the first model adds nothing to the rank. Surrogates that repeat each other do no harm."""
+
+    def rank(chosen: np.ndarray) -> int:
+        return int((np.linalg.eigvalsh(correlation[np.ix_(chosen, chosen)]) >= SINGULAR).sum())
+
+    return 0 in models and rank(models) == rank(models[models != 0])
 
 
 def _known_blocks(correlation: Floats, varying: np.ndarray) -> list[tuple[np.ndarray, ...]]:

@@ -25,12 +25,14 @@ class Findings(NamedTuple):
         pilot_size: None where there was no pilot.
         known_values: of the quantities, for as long as the first model has no sample; NaN if unknown.
         levels: with `mse`, the finest level needed, its bias and the rates.
+        revisit: whether later samples may still move that level.
     """
 
     pilot_size: int | None = None
     notes: Sequence[str] = ()
     known_values: Sequence[float] = ()
     levels: dict[str, Any] | None = None
+    revisit: bool = False
 
 
 class Round(NamedTuple):
@@ -79,7 +81,9 @@ class CampaignState:
             "estimator": self.estimator and self.estimator.to_dict(),
             "round": self.round and self.round._asdict() | {"targets": list(self.round.targets.items())},
         }
-        return plain(vars(self) | nested)
+        # These two are plain already, and long.
+        lists = {"plans": list(self.plans), "history": list(self.history)}
+        return plain(vars(self) | nested | dict.fromkeys(lists)) | lists
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:

@@ -47,7 +47,8 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
     `predictive` is (D4), and `score` is the small-sample form of Akaike's criterion given below it.
     """
     batch, size, _ = correlation.shape
-    steps = int(max(min(size - 1, dof.min() - 2), 0))
+    least = int(dof.min())
+    steps = min(size - 1, max(least - 2, int(least >= 2)))
     matrix = np.repeat(np.arange(batch), size)
     each, own, nu = np.arange(batch * size), np.tile(np.arange(size), batch), np.maximum(dof, 1)[matrix]
     cross, left = correlation.reshape(-1, size).copy(), correlation.diagonal(axis1=1, axis2=2)[matrix]
@@ -87,6 +88,9 @@ def _averaged_fits(correlation: Floats, dof: Floats, allowed: np.ndarray) -> tup
 # on them was an extrapolation. Its residual is widened by this many times the excess leverage, (D8).
 # Tuned: a linear relation would need under 1, but outside the range seen the relation itself may fail.
 SURPRISE = 5.0
+# Neither widening nor extrapolation may run away. In units of a model's largest deviation in any group, a
+# residual stays within 1, which says that the model is unrelated to the others, and the rest within this.
+WIDEST = 3.0
 
 
 class Prior(NamedTuple):
@@ -141,9 +145,17 @@ def pooled_covariance(
         else:
             target = whiten @ _never_singular(cautious_root(scatter, dof, costs[list(group)]))
         explained = root @ basis
-        root = surprise * (root - explained @ basis.mT) + explained @ target @ basis.mT
+        residual = root - explained @ basis.mT
+        root = _at_most(surprise * residual, residual) + _at_most(explained @ target @ basis.mT, root, WIDEST)
     varies = np.sqrt(variances)[:, :, None] * np.sqrt(variances)[:, None, :]
     return np.where(known, (root @ root.mT).reshape(folds, features, size, size) * varies, np.nan)
+
+
+def _at_most(rows: Floats, before: Floats, norm: float = 1.0) -> Floats:
+    """Scale down each row that is longer than both `norm` and what it was."""
+    lengths, limits = (np.linalg.norm(each, axis=-1, keepdims=True) for each in (rows, before))
+    limits = np.maximum(limits, norm)
+    return rows * (limits / np.maximum(lengths, limits))
 
 
 def _never_singular(root: Floats) -> Floats:
@@ -186,10 +198,11 @@ def fitted_covariance(
     costs: Floats,
     prior: Prior | None,
     folded: bool = False,
+    unseen: Floats | None = None,
 ) -> Floats:
     """`[fold, feature, model, model]`. Unless `folded` there is one fold, which leaves nothing out.
 
-    The scatter without a fold is (D10).
+    The scatter without a fold is (D10). `unseen[feature, model]` is added to each model's variance (D15).
     """
     scatters, dofs = [], []
     for group, (count, mean, scatter), head in sampled:
@@ -204,8 +217,9 @@ def fitted_covariance(
             rest *= varies[..., None] & varies[..., None, :]
             scatter, counts = rest, kept
         if features.indicators.any():
-            unseen = features.indicators[:, None]
-            scatter = scatter + UNSEEN_EVENTS * unseen[..., None] * np.eye(len(group))
+            scatter = scatter + UNSEEN_EVENTS * features.indicators[:, None, None] * np.eye(len(group))
+        if unseen is not None and unseen.any():
+            scatter = scatter + (count - 1) * unseen[:, group, None] * np.eye(len(group))
         scatters.append(scatter)
         dofs.append(np.maximum(counts - 1, 0))
     return pooled_covariance([each.group for each in sampled], scatters, np.array(dofs, float), costs, prior)

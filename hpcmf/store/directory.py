@@ -15,6 +15,7 @@ from hpcmf.store.claim import Claim
 from hpcmf.store.committer import Committer
 from hpcmf.store.reading import read_document
 from hpcmf.store.records import split
+from hpcmf.store.retrying import ReadFailed
 from hpcmf.store.segment import (
     FORMAT_VERSION,
     MAX_FAILURE_RECORDS,
@@ -58,7 +59,7 @@ class DirectoryStore:
 
     def _open(self) -> None:
         record, self.final = read_document(self.directory / paths.RECORD), None
-        if record is None and (self.directory / paths.RESULTS).exists():
+        if record is None and paths.results(self.directory):
             with suppress(Damaged):
                 results = Segment(self.directory / paths.RESULTS)
                 results.close()
@@ -103,6 +104,11 @@ class DirectoryStore:
             writer.add(None, (outcome.failure,))
         writer.check()
 
+    @property
+    def advanced(self) -> bool:
+        """Whether samples of this job have reached the disk."""
+        return self._committer is not None and self._committer.advanced
+
     def publish(self, status: dict[str, Any]) -> None:
         self._writer().publish(status)
 
@@ -138,8 +144,8 @@ class DirectoryStore:
             self._stop_writing()
         finally:
             self.earlier.close()
-            if self._claim.held():
-                with suppress(OSError):
+            with suppress(OSError, ReadFailed):
+                if self._claim.held():
                     (self.directory / paths.SEGMENTS).rmdir()
             self._claim.release()
             if self._new:

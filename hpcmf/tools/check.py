@@ -172,7 +172,7 @@ def _evaluated(
     outcomes = [outcome for outcome in from_all(comm, together(comm, evaluate)) if outcome]
     for outcome in outcomes:
         if failure := outcome.failure:
-            inputs = dict(zip(problem.inputs.names, failure.inputs, strict=True))
+            inputs = problem.inputs.values(failure.inputs)
             where = f" at {inputs!r:.400}" if inputs else ""
             trial.error = f"Model {problem.model_names[model]!r} failed{where}:\n{failure.traceback}"
         trial.error = trial.error or outcome.error
@@ -238,8 +238,10 @@ def check(comm: Any, subject: Subject) -> dict[str, Any]:
         comm, lambda: [index for index in models if not _needs_training(problem, index, seed)]
     )
     teams = {} if comm is None else split_teams(comm, (model.ranks for model in problem.models))
-    with Watchdog(lambda: STOP.signal is not None) as dog:
-        evaluator = Evaluator(problem, Policy(seed, retries=0), dog, comm.rank - 1 if comm else 0, teams)
+    with (
+        Watchdog(lambda: STOP.signal is not None) as dog,
+        Evaluator(problem, Policy(seed, retries=0), dog, comm.rank - 1 if comm else 0, teams) as evaluator,
+    ):
         trials = try_models(comm, evaluator, runnable)
     for team in teams.values():
         team.free()
