@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
@@ -13,6 +13,7 @@ from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.schema import Section, Text, listed, words
 from hpcmf.files.text import read_text
 from hpcmf.models.adapters.command import Command
+from hpcmf.models.adapters.dakota import PARAMETERS_FILE, RESULTS_FILE, DakotaDriver
 from hpcmf.models.adapters.placeholders import Template
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.inputs import Inputs
@@ -20,6 +21,7 @@ from hpcmf.models.inputs import Inputs
 TEMPLATE_SUFFIXES = (".tmpl", ".template", ".tpl")
 # Scripts run where they are, so that they find their own modules. Other files are copied for each sample.
 SCRIPT_SUFFIXES = (".awk", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh")
+DAKOTA_KEYS = ("parameters_format", "parameters_file", "analysis_components")
 SHELL_WORDS = frozenset({"|", "||", "&&", "<", ">", ">>", "2>", "2>&1"})
 
 
@@ -43,17 +45,24 @@ class CommandKeys(Section):
     failure_pattern: str | None = None
     success_pattern: str | None = None
     scratch: str | None = None
+    interface: Literal["dakota"] | None = None
+    parameters_format: Literal["standard", "aprepro"] | None = None
+    parameters_file: str | None = None
+    analysis_components: Annotated[list[Text], BeforeValidator(listed)] = []
 
     def build_command(
-        self, base: Path, inputs: Inputs, outputs: dict[str, int], fidelity: float | None
+        self, base: Path, inputs: Inputs, outputs: dict[str, int], fidelity: float | None, seeded: bool
     ) -> tuple[Command, bool]:
-        """The model's function, and whether it takes a seed."""
+        """The model's function, and whether it takes a seed. A Dakota driver gets one if it is `seeded`."""
         example = inputs.values(inputs.draw(Addresses(0, 0, 0, 1))[0])
         for name in self.parameters.keys() & example:
             raise InputError(f"{name!r} is both an input and a parameter. Rename one.")
         for word in SHELL_WORDS.intersection(self.command):
             raise InputError(f"No shell runs the command, so {word!r} cannot work. Put the line in a script.")
-        for name in (*self.template, *filter(None, [self.output_file])):
+        for key in DAKOTA_KEYS:
+            if getattr(self, key) and not self.interface:
+                raise InputError(f'`{key}` is for a Dakota driver. Add interface = "dakota".')
+        for name in (*self.template, *filter(None, [self.output_file, self.parameters_file])):
             if _inside(Path(name)) != str(Path(name)):
                 raise InputError(
                     f"{name!r} would be shared by all samples. Give a path in the work directory."
@@ -81,10 +90,34 @@ class CommandKeys(Section):
         )
         filled = (*command.arguments, *command.templates.values(), *command.environment.values())
         used = set().union(*(template.used for template in filled))
+        if self.interface:
+            if seeded and "seed" in {*example, *parameters}:
+                raise InputError("A `stochastic` driver gets the variable 'seed'. Rename the one of yours.")
+            seeded |= "seed" in used.difference(example, parameters)
+            return self._driver(command, names, seeded), seeded
         if not used & {*example, "seed"}:
             first = next(iter(example), "seed")
             raise InputError(f"No input reaches the program. Put {{{first}}} in `command` or a `template`.")
         return command, "seed" in used.difference(example, parameters)
+
+    def _driver(self, command: Command, names: Mapping[str, Any], seeded: bool) -> DakotaDriver:
+        files = [str(Path(self.parameters_file or PARAMETERS_FILE)), command.output_file or RESULTS_FILE]
+        if files[0] == files[1]:
+            raise InputError("`parameters_file` and `output_file` are the same file. Rename one.")
+        program = Path(command.arguments[0].fill(names))
+        # Dakota starts a driver by execvp, which hands a script without a first line `#!` to the shell.
+        shell = ["/bin/sh"] if program.is_absolute() and _lacks_interpreter(program) else []
+        before, after = ([Template(word, names) for word in part] for part in (shell, files))
+        shared = {key: value for key, value in vars(command).items() if key != "failures"}
+        shared.update(arguments=[*before, *command.arguments, *after], output_file=files[1])
+        return DakotaDriver(
+            **shared,
+            parameters_file=files[0],
+            aprepro=self.parameters_format == "aprepro",
+            states=[*self.parameters, *["seed"] * seeded],
+            components=self.analysis_components,
+            driver=self.command[0],
+        )
 
     def named_files(self) -> list[str]:
         """Whatever may be the path of a file of the user's."""
@@ -129,6 +162,15 @@ class CommandKeys(Section):
         if not os.access(path, os.X_OK):
             raise InputError(f"{path} is not executable. Run chmod +x on it, or name its interpreter first.")
         return "{here}/" + name if path == base / name and not os.path.isabs(name) else str(path)
+
+
+def _lacks_interpreter(program: Path) -> bool:
+    try:
+        with open(program, "rb") as file:
+            start = file.read(64)
+    except OSError:
+        return False
+    return not start.startswith(b"#!") and b"\0" not in start
 
 
 def _path(base: Path, name: str) -> Path:

@@ -15,7 +15,7 @@ from typing import Annotated, Any, NoReturn, Self
 
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
-from hpcmf.config.declared_command import CommandKeys
+from hpcmf.config.declared_command import DAKOTA_KEYS, CommandKeys
 from hpcmf.config.importing import load_function
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.durations import Duration
@@ -111,7 +111,9 @@ class _Program(Adapter):
                 if name not in sizes:
                     raise unknown_name("output", name, sizes)
             given = {name: sizes[name] for name in model.outputs or sizes}
-            function, stochastic = declared.build_command(self.base, inputs, given, model.fidelity)
+            function, stochastic = declared.build_command(
+                self.base, inputs, given, model.fidelity, bool(declared.stochastic)
+            )
             if declared.stochastic not in (None, stochastic):
                 raise InputError(
                     "A command is `stochastic` exactly when it uses {seed}. Give both or neither."
@@ -120,8 +122,9 @@ class _Program(Adapter):
             raise InputError(f"Model {model.name!r}: {error}") from None
         texts = [template.text for template in function.templates.values()]
         keys = {"command", "parameters", "environment", "patterns", "output_file", "fidelity"}
-        # Stored campaigns hold digests from before `keys` existed.
-        definition = declared.model_dump(include=keys | ({"keys"} if declared.keys else set()))
+        # Stored campaigns hold digests from before these keys existed.
+        keys |= {key for key in ("keys", "interface", *DAKOTA_KEYS) if getattr(declared, key)}
+        definition = declared.model_dump(include=keys)
         version = model.version or _digest([texts, definition])
         return replace(model, function=function, stochastic=stochastic, version=version)
 

@@ -101,10 +101,13 @@ class Command(Adapter):
         if self.output_file is not None and self.output_file not in self.templates:
             (folder / self.output_file).unlink(missing_ok=True)
 
-    def _run(self, arguments: list[str], folder: Path, values: Mapping[str, Any]) -> None:
+    def _environment(self, values: Mapping[str, Any]) -> dict[str, str]:
         added = {name: value.fill(values) for name, value in self.environment.items()}
+        return without_launcher(os.environ) | added
+
+    def _run(self, arguments: list[str], folder: Path, values: Mapping[str, Any]) -> None:
         try:
-            status = run_program(arguments, folder, without_launcher(os.environ) | added)
+            status = run_program(arguments, folder, self._environment(values))
         except OSError as error:
             raise ModelError(
                 f"The program could not start: {error.strerror}. Check that it is installed here; "
@@ -127,17 +130,20 @@ class Command(Adapter):
         if text is None:
             raise ModelError(f"The program wrote no file {self.output_file!r} in its work directory.")
         try:
-            return read_outputs(
-                text,
-                self.outputs,
-                self.patterns,
-                self.keys,
-                suffix=path.suffix,
-                stderr=_stderr(folder),
-                succeeded=self.success_pattern is not None,
-            )
+            return self._outputs_in(text, path, folder)
         except InputError as error:
             raise ModelError(f"Cannot read the program's {self.output_file or 'stdout'}. {error}") from None
+
+    def _outputs_in(self, text: str, path: Path, folder: Path) -> list[float]:
+        return read_outputs(
+            text,
+            self.outputs,
+            self.patterns,
+            self.keys,
+            suffix=path.suffix,
+            stderr=_stderr(folder),
+            succeeded=self.success_pattern is not None,
+        )
 
     def _judge(self, texts: list[str]) -> None:
         for text in texts:
