@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hpcmf.models.outputs import Field as Field
     from hpcmf.models.problem import Problem as Problem
     from hpcmf.models.surrogates.data_fit import surrogate as surrogate
+    from hpcmf.tools.asking import Study as Study
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
@@ -33,6 +34,7 @@ _HOMES = {
     "ModelError": "errors",
     "Problem": "models.problem",
     "Result": "campaign.result",
+    "Study": "tools.asking",
     "allocate": "api",
     "command": "config.declared_model",
     "design": "api",

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 STOPPED_STATUS = 75
+AWAITING = "offline models"  # what has stopped a study that waits for their results
 
 
 class HpcmfError(Exception):

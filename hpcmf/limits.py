@@ -7,6 +7,7 @@ MAX_FIELD_SIZE = 100_000
 MAX_GROUPS = 200_000
 MAX_FILE_BYTES = 64 * 2**20
 MAX_SAMPLES = 10**12
+MAX_REQUESTED_NUMBERS = 10**7  # inputs of the offline runs asked for at once, at least ten counted for each
 MAX_VALUE = 1e145  # so many squares of it can still be summed
 
 # A repeated evaluation may differ by this share of the output's spread: more than another machine's round-off

@@ -11,6 +11,9 @@ from hpcmf.arrays import Floats, Group
 from hpcmf.statistics.moments import Moments
 from hpcmf.statistics.quantities import Features
 
+# In place of a worker's number, for values that were not computed here. Existing ones also cost nothing.
+OFFLINE, EXISTING = -1, -2
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -94,13 +97,17 @@ class Policy(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them."""
+    """Consecutive samples of a stream, for some of its models. Inputs are drawn unless `points` has them.
+
+    A task with `values` holds existing runs of one model, which need only be stored. It is never cut.
+    """
 
     stream: int
     models: Group
     start: int
     samples: int
     points: Floats | None = None
+    values: Floats | None = None
 
     def cut(self, samples: int) -> tuple["Task", "Task"]:
         first, rest = (None, None) if self.points is None else (self.points[:samples], self.points[samples:])
@@ -136,16 +143,25 @@ class Timings:
         self._seconds = [[0.0, 0.0] for _ in range(models)]
         self._counts = [[0, 0] for _ in range(models)]
         self._slowest = [0.0] * models
+        self._untimed = [0] * models
 
     @classmethod
     def stored(cls, models: int, table: np.ndarray) -> Self:
         """Those of the batches in an archive's table."""
-        timings = cls(models)
+        timings, offline = cls(models), table[table["worker"] == OFFLINE]
+        timings._untimed = np.bincount(offline["model"], offline["count"], models).astype(int).tolist()
+        table = table[table["worker"] >= 0]
         for model, cold in set(table[["model", "cold"]].tolist()):
             rows = table[(table["model"] == model) & (table["cold"] == cold)]
             slowest = float((rows["seconds"] / rows["count"]).max())
             timings.add(model, int(rows["count"].sum()), float(rows["seconds"].sum()), bool(cold), slowest)
         return timings
+
+    def add_batch(self, batch: Batch) -> None:
+        if batch.worker >= 0:
+            self.add(batch.model, batch.count, batch.seconds, batch.cold)
+        elif batch.worker == OFFLINE:
+            self._untimed[batch.model] += batch.count
 
     def add(self, model: int, count: int, seconds: float, cold: bool, slowest: float | None = None) -> None:
         """`slowest` is the most that one of them took, if these are several batches."""
@@ -155,7 +171,7 @@ class Timings:
             self._slowest[model] = max(self._slowest[model], slowest or seconds / count)
 
     def count(self, model: int) -> int:
-        return sum(self._counts[model])
+        return sum(self._counts[model]) + self._untimed[model]
 
     def only_cold(self, model: int) -> bool:
         """Whether all that is known is one or two first calls."""
@@ -181,4 +197,4 @@ class Timings:
         )
 
     def evaluations(self) -> list[int]:
-        return [sum(counts) for counts in self._counts]
+        return [self.count(model) for model in range(len(self._counts))]

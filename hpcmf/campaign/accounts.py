@@ -53,7 +53,7 @@ class Accounts:
     def add(self, outcome: Outcome) -> None:
         self.ledger.add(outcome)
         for batch in outcome.batches:
-            self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
+            self.timings.add_batch(batch)
             self.retried += batch.retried
             if batch.failures:
                 self.failed[batch.model] += int(np.isnan(batch.values[:, 0]).sum())

@@ -61,6 +61,7 @@ def define(problem: Problem, settings: Settings) -> Campaign:
         problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated
     )
     _check_floors(campaign)
+    _check_costs(campaign)
     if extrapolated or settings.mse is not None:
         _check_hierarchy(campaign)
     return campaign
@@ -79,6 +80,18 @@ def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tu
             "make another model the first."
         )
     return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
+
+
+def _check_costs(campaign: Campaign) -> None:
+    """Measured costs are put in the declared unit by timing the declared models too."""
+    models = {index: campaign.problem.models[index] for index in campaign.usable}
+    away = [model.name for index, model in models.items() if model.offline or campaign.caps.get(index) == 0]
+    for model in models.values():
+        if away and model.cost is None:
+            raise InputError(
+                f"Model {away[0]!r} does not run here, so costs cannot be measured. Give every model its "
+                f"`cost`, beginning with {model.name!r}."
+            )
 
 
 def _check_floors(campaign: Campaign) -> None:

@@ -132,7 +132,7 @@ class Pilot:
         accounts = self.accounts
         each, have = float(accounts.costs()[list(models)].sum()), self._shared(tuple(models))
         size = automatic_size(len(models), max(budget - accounts.training_cost(), 0) / each)
-        left = (budget - accounts.spent()) / each
+        left = (budget - max(accounts.spent(), accounts.training_cost())) / each
         size = max(min(size, have + int(left / 2)), min(have, LARGEST))
         # The smallest pilot may take most of a budget, as its samples count and the rest can go far.
         reused = not self.campaign.settings.unbiased

@@ -8,7 +8,7 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts, Steps
 from hpcmf.campaign.definition import Campaign
-from hpcmf.campaign.pilot import SMALLEST
+from hpcmf.campaign.pilot import SMALLEST, Pilot
 from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError, mismatch
 from hpcmf.limits import REPEATABILITY
@@ -65,7 +65,7 @@ class Training:
         counts = Counter({runs.source: int(np.sum(runs.wanted | runs.done)) for runs in every})
         if tasks := [task for runs in every for task in runs.missing()]:
             _require_room(self.campaign, counts)
-            yield tasks
+            yield tasks + self._ahead(counts)
         if any(runs.missing() for runs in every):
             raise accounts.ran_out("while the surrogates were trained")
         accounts.training_runs.update(counts)
@@ -76,6 +76,15 @@ class Training:
                 self._require_same_fit(model, fit.fingerprint(runs.design.points[rows]))
                 surrogate.adopt(fit)
                 accounts.shared = accounts.shared._replace(fits={**accounts.shared.fits, model: fit})
+
+    def _ahead(self, counts: Counter[int]) -> list[Task]:
+        """The pilot's offline runs need no fit, so they are asked for now, which saves a round trip."""
+        models = self.campaign.problem.models
+        if not any(models[runs.source].offline and runs.missing() for runs in self._runs.values()):
+            return []
+        self.accounts.training_runs.update(counts)
+        pilot = next(Pilot(self.accounts, self.state).steps(), [])
+        return [task._replace(models=(m,)) for task in pilot for m in task.models if models[m].offline]
 
     def _require_same_fit(self, model: int, fingerprint: Floats) -> None:
         """Stored samples of another function would bias the estimate."""

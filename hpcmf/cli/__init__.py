@@ -10,7 +10,7 @@ from hpcmf.errors import HpcmfError, Stopped
 from hpcmf.parallel.launch import tell_launcher
 
 COMMANDS = ("init", "check", "run", "submit", "status", "report", "allocate", "design")
-COMMANDS_ON_SAMPLES = ("estimate", "export", "replay")
+COMMANDS_ON_SAMPLES = ("estimate", "export", "import", "replay")
 
 
 class _Commands(click.Group):

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.cli.ranks import Ranks, how_to_go_on, job_options
 from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
 
 
@@ -46,6 +46,6 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
             ranks.show(error.summary, "")
         raise
     if ranks.leads:
-        ending = "" if result.state == "complete" else " Run the same command to go on."
+        ending = "" if result.state == "complete" else f" {how_to_go_on(result.to_dict(), place)}"
         ranks.show(result.to_dict(), f"{result}\n\nSaved in {place}.{ending}")
     ranks.exit(0 if result.state == "complete" else STOPPED_STATUS)

@@ -2,14 +2,16 @@
 
 import json
 import os
+import shlex
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 import click
 
-from hpcmf.errors import InputError
+from hpcmf.errors import AWAITING, InputError
 from hpcmf.mpi import launched_tasks
 from hpcmf.parallel.flight import show_stack_on_crash
 from hpcmf.parallel.launch import launch, supervise, tell_launcher
@@ -92,6 +94,21 @@ class Ranks:
         if self.leads:
             tell_launcher(status)
         sys.exit(status)
+
+
+def how_to_go_on(summary: Mapping[str, Any], directory: str | Path) -> str:
+    """For a study that has stopped."""
+    from hpcmf.store import paths
+    from hpcmf.store.exchange import Exchange
+
+    if summary.get("stopped_by") != AWAITING:
+        return "Run the same command to go on."
+    if not (count := len(Exchange(Path(directory).expanduser()).outstanding())):
+        return "The results that it asked for are in. Run it again to go on."
+    return (
+        f"It waits for {count:,} of the runs in {Path(directory, paths.REQUESTS)}. Make them, give the "
+        f"results to `hpcmf import {shlex.quote(str(directory))} FILE`, and run it again."
+    )
 
 
 def _own_stdout() -> TextIO:

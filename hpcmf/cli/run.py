@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.cli.ranks import Ranks, how_to_go_on, job_options
 from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
 
 
@@ -58,6 +58,6 @@ def command(
             ranks.show(error.summary, "")
         raise
     summary = result.to_dict()
-    ending = "Run the same command to go on." if result.state == "stopped" and not plan_only else ""
+    ending = how_to_go_on(summary, place) if result.state == "stopped" and not plan_only else ""
     ranks.show(summary, f"{result}\n\nSaved in {place}. {ending}".strip())
     ranks.exit(0 if result.state == "complete" or "plan" in summary else STOPPED_STATUS)

@@ -4,7 +4,8 @@ import json
 
 import click
 
-from hpcmf.cli.ranks import json_option
+from hpcmf.cli.ranks import how_to_go_on, json_option
+from hpcmf.errors import AWAITING
 
 
 @click.command()
@@ -22,4 +23,5 @@ def command(directory: str, as_json: bool) -> None:
     result = load(directory)
     summary = result.to_dict()
     text = f"{result}\n\n{summary.get('error', '')}".strip()
+    text += f"\n\n{how_to_go_on(summary, directory)}" if summary.get("stopped_by") == AWAITING else ""
     click.echo(json.dumps(summary, indent=2) if as_json else text)

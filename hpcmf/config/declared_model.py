@@ -23,6 +23,7 @@ from hpcmf.files.schema import listed, validated
 from hpcmf.models.adapters.server import Server
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.model import Adapter, Model
+from hpcmf.models.offline import elsewhere
 
 _KEYS_OF = {
     "command": tuple(CommandKeys.model_fields),
@@ -48,13 +49,17 @@ class DeclaredModel(CommandKeys):
     function: str | None = None
     vectorized: bool = False
     isolate: bool | None = None
+    offline: bool = False
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = [kind for kind in _KEYS_OF if getattr(self, kind)]
+        if self.offline:  # whatever else it has is kept for the day when it runs here
+            return self
         if len(kinds) != 1:
             raise InputError(
-                "Give either a `command` to run, the `url` of an UM-Bridge server, or a Python `function`."
+                "Give either a `command` to run, the `url` of an UM-Bridge server, or a Python `function`. "
+                "For a model that runs elsewhere, set offline = true."
             )
         for key in (key for keys in _KEYS_OF.values() for key in keys):
             if key not in _KEYS_OF[kinds[0]] and getattr(self, key):
@@ -67,7 +72,9 @@ class DeclaredModel(CommandKeys):
         """Paths are relative to `base`. `modules` holds the files that other models have loaded."""
         function: Any
         setup, version = None, self.version
-        if self.url:
+        if self.offline:
+            function = elsewhere
+        elif self.url:
             if importlib.util.find_spec("requests") is None:
                 raise InputError("A `url` needs an HTTP client: pip install 'hpcmf[umbridge]'.")
             function = Server(self.url.rstrip("/"), self.remote_name, self.config, self.wait)
@@ -91,6 +98,7 @@ class DeclaredModel(CommandKeys):
             timeout=self.timeout,
             isolate=self.isolate,
             version=version,
+            offline=self.offline,
         )
 
 

@@ -14,22 +14,23 @@ from hpcmf.arrays import Floats, Ints
 from hpcmf.config.pilot_table import LEAST_SAMPLES, Pilot, distinct_names, empty_values, statistics_from
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.files.tables import Table
+from hpcmf.files.titles import from_text
 from hpcmf.models.addresses import Purpose, group_of, purpose_of
 
 log = logging.getLogger(__name__)
 
-_LABELS = ["stream", "index", "purpose", "model", "failed"]
+LABELS = ["stream", "index", "purpose", "model", "failed"]
 
 
 def is_export(table: Table) -> bool:
-    return [title.casefold() for title in table.header[: len(_LABELS)]] == _LABELS
+    return [title.casefold() for title in table.header[: len(LABELS)]] == LABELS
 
 
 def csv_export_statistics(table: Table) -> dict[str, Any]:
     # Apart, since an input or an output may be named like a label.
     labels, numbers = (
         replace(table, header=table.header[part], rows=[row[part] for row in table.rows])
-        for part in (slice(len(_LABELS)), slice(len(_LABELS), None))
+        for part in (slice(len(LABELS)), slice(len(LABELS), None))
     )
     for title in ("stream", "index"):
         for line, cell in zip(table.lines, labels.column(title), strict=True):
@@ -38,7 +39,7 @@ def csv_export_statistics(table: Table) -> dict[str, Any]:
                     f"{table.source}, line {line}: the {title} {cell!r} is not a whole number. Export again."
                 )
     addresses = np.array([row[:2] for row in labels.rows], dtype=np.int64)
-    titles = [_without_apostrophe(title) for title in numbers.header]
+    titles = [from_text(title) for title in numbers.header]
     values = np.reshape(
         [numbers.numbers(title, allow_missing=True) for title in numbers.header], (-1, len(addresses))
     ).T
@@ -55,7 +56,7 @@ def csv_export_statistics(table: Table) -> dict[str, Any]:
         )
     if len(outputs) < len(titles) - first:
         log.warning(f"{table.source}: ignoring the fields, since an export lacks their inner products.")
-    names = [_without_apostrophe(name) for name in labels.column("model")]
+    names = [from_text(name) for name in labels.column("model")]
     return _statistics(
         table.source, addresses, names, [titles[k] for k in outputs], values[:, outputs], costs
     )
@@ -149,8 +150,3 @@ def _count_inputs(source: str, titles: list[str], addresses: Ints, values: Float
             f"{source}: taking the columns up to {titles[count - 1]!r} for inputs, as no models differ there."
         )
     return count
-
-
-def _without_apostrophe(name: str) -> str:
-    """The export puts one before a name that starts like a formula."""
-    return re.sub(r"^'(?=\s*[=+@-])", "", name)

@@ -14,6 +14,7 @@ from hpcmf.config.settings import RunSettings
 from hpcmf.driver.identity import code_digest, identity_of, refuse_changes, versions
 from hpcmf.driver.inquest import Inquest
 from hpcmf.driver.progress import Progress
+from hpcmf.driver.relay import Relay
 from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
 from hpcmf.models.problem import Problem
@@ -114,8 +115,9 @@ class _Driver:
 
     def _loop(self) -> None:
         study, store = self.study, self.store
+        where = self.problem, self.invocation.settings, store.directory
         with (
-            closing(self._dispatcher(study.affordable)) as dispatcher,
+            closing(Relay(self._dispatcher(study.affordable), *where)) as dispatcher,
             closing(Progress(self.invocation.progress)) as progress,
         ):
             while not study.done:

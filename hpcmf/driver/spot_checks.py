@@ -32,14 +32,16 @@ def spot_checks(problem: Problem, archive: Archive, suspects: Collection[int]) -
     """One for each model that has a stored value and is cheap enough."""
     checks: dict[int, SpotCheck] = {}
     for stream, model in archive.series:
-        rows = archive.table[archive.table["model"] == model]
+        rows = archive.table[(archive.table["model"] == model) & (archive.table["worker"] >= 0)]
+        if problem.models[model].offline or not len(rows):
+            continue
         affordable = SUSPECT_SECONDS if model in suspects else ROUTINE_SECONDS
         trained = hasattr(problem.models[model].function, "adopt")
         if model in checks or trained or (rows["seconds"] / rows["count"]).min() > affordable:
             continue
         batches = [batch for batch, _ in zip(archive.batches(stream, model), range(8), strict=False)]
         values = np.concatenate([batch.values for batch in batches])
-        for batch in batches:
+        for batch in (batch for batch in batches if batch.worker >= 0):  # others may have been rounded
             for row in np.flatnonzero(~np.isnan(batch.values[:, 0]))[:1].tolist():
                 points = None if batch.points is None else batch.points[row : row + 1]
                 spread = np.nanmax(values, axis=0) - np.nanmin(values, axis=0)

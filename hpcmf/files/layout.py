@@ -28,13 +28,17 @@ class Row(NamedTuple):
         return sum(_NUMERIC.fullmatch(cell) is not None for cell in self.cells)
 
 
-def split_table(text: str) -> tuple[str, list[Row]]:
+def plain_title(name: str) -> str:
+    return re.sub(r"[\s_-]+", " ", name.strip().casefold())
+
+
+def split_table(text: str, expected: frozenset[str] = frozenset()) -> tuple[str, list[Row]]:
     """The delimiter, and the rows from the header on, without blank rows, comments or trailing blanks."""
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     text = _without_comments("\n" + text[declared.end() :] if declared else text)
-    delimiter = declared[1] if declared else max(DELIMITERS, key=lambda choice: _fit(text, choice))
+    delimiter = declared[1] if declared else max(DELIMITERS, key=lambda choice: _fit(text, choice, expected))
     rows = list(_rows(text, delimiter))
-    return delimiter, rows[_header_index(rows[:ROWS_EXAMINED]) :]
+    return delimiter, rows[_header_index(rows[:ROWS_EXAMINED], expected) :]
 
 
 def _without_comments(text: str) -> str:
@@ -62,8 +66,16 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             yield Row(reader.line_num, cells)
 
 
-def _header_index(rows: list[Row]) -> int:
+def _recognised(row: Row, expected: frozenset[str]) -> int:
+    """How many of its cells are expected titles. One alone may be chance."""
+    count = len(expected.intersection(map(plain_title, row.cells))) if expected else 0
+    return count if count > 1 else 0
+
+
+def _header_index(rows: list[Row], expected: frozenset[str]) -> int:
     """The last row of words before the numbers start. Narrower rows above it are titles."""
+    if any(recognised := [_recognised(row, expected) for row in rows]):
+        return recognised.index(max(recognised))
     widths = Counter(len(row.cells) for row in rows if row.numbers)
     if not widths:
         return 0
@@ -77,7 +89,7 @@ def _header_index(rows: list[Row]) -> int:
     return first - 1 if len(above) > 1 or (above and rows[first].numbers == usual) else first
 
 
-def _fit(text: str, delimiter: str) -> tuple[bool, ...]:
+def _fit(text: str, delimiter: str, expected: frozenset[str]) -> tuple[int, ...]:
     """How well a delimiter explains the text; larger is better."""
     try:
         rows = list(islice(_rows(text, delimiter), ROWS_EXAMINED))
@@ -85,9 +97,15 @@ def _fit(text: str, delimiter: str) -> tuple[bool, ...]:
         return ()
     if not rows:
         return ()
-    header, *body = rows[_header_index(rows) :]
+    header, *body = rows[_header_index(rows, expected) :]
     width = len(header.cells)
     # Between spaces an empty cell leaves no trace, so there every row must be full.
     fits = all(len(row.cells) == width or (len(row.cells) < width and delimiter != " ") for row in body)
     splits = width > 1 and any(len(row.cells) > 1 and row.numbers for row in body)
-    return splits and fits and not header.numbers, splits and fits, splits, fits
+    return (
+        _recognised(header, expected),
+        splits and fits and not header.numbers,
+        splits and fits,
+        splits,
+        fits,
+    )

@@ -3,7 +3,7 @@
 import csv
 import math
 import os
-import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcmf.errors import InputError
-from hpcmf.files.layout import split_table
+from hpcmf.files.layout import plain_title, split_table
 from hpcmf.files.text import both_readings, decimal_mark_of, parse_number, read_text, reads_either_way
 
 MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
@@ -40,9 +40,16 @@ class Table:
             raise InputError(f"{self.source} has {len(matches)} columns named {name!r}. Keep one.")
         return [row[matches[0]] for row in self.rows]
 
-    def numbers(self, name: str, *, allow_missing: bool = False) -> NDArray[np.float64]:
-        """A column of finite numbers. With `allow_missing`, cells that are blank or like NA become NaN."""
+    def numbers(
+        self, name: str, *, allow_missing: bool = False, skip: Sequence[bool] = ()
+    ) -> NDArray[np.float64]:
+        """A column of finite numbers. With `allow_missing`, cells that are blank or like NA become NaN.
+
+        So do those of the rows to `skip`.
+        """
         cells = self.column(name)
+        for row in np.flatnonzero(skip).tolist():
+            cells[row] = ""
         if not self._has_commas:
             try:
                 values = np.array([float(cell) for cell in cells])
@@ -79,7 +86,9 @@ class Table:
 
     def _matches(self, name: str) -> list[int]:
         exact = [index for index, title in enumerate(self.header) if title == name]
-        return exact or [index for index, title in enumerate(self.header) if _plain(title) == _plain(name)]
+        return exact or [
+            index for index, title in enumerate(self.header) if plain_title(title) == plain_title(name)
+        ]
 
     @cached_property
     def _has_commas(self) -> bool:
@@ -90,10 +99,13 @@ class Table:
         return _marks([cell for row in self.rows for cell in row])
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
-    """A table separated by commas, semicolons, tabs or spaces, perhaps below a title."""
+def read_table(path: str | os.PathLike[str], expected: Collection[str] = ()) -> Table:
+    """A table separated by commas, semicolons, tabs or spaces, perhaps below a title.
+
+    The titles `expected` tell its header from rows that hold only words.
+    """
     try:
-        delimiter, found = split_table(read_text(path))
+        delimiter, found = split_table(read_text(path), frozenset(map(plain_title, expected)))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Look for a quote that is never closed.") from None
     if len(found) < 2:
@@ -119,7 +131,3 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
 def _marks(cells: list[str]) -> set[str]:
     return {mark for cell in cells if (mark := decimal_mark_of(cell.rstrip("% ")))}
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.strip().casefold())

@@ -11,6 +11,7 @@ from hpcmf.errors import InputError, check_names
 from hpcmf.models.generators import GeneratorWatch
 from hpcmf.models.inputs import Inputs, Words
 from hpcmf.models.labels import Columns
+from hpcmf.models.offline import elsewhere
 
 
 class Adapter(ABC):
@@ -48,10 +49,11 @@ class Model:
         isolate: run it in a child process, where a crash fails one sample and a time-out ends compiled
             code. By default that is done once it has crashed; False forbids it.
         version: change it when the model changes, and campaigns run with the old one are not resumed.
+        offline: its runs are asked for, and made elsewhere. It needs a `cost`, and no `function`.
     """
 
     name: str
-    function: Callable[..., Any]
+    function: Callable[..., Any] = elsewhere
     cost: float | None = None
     _: KW_ONLY
     vectorized: bool = False
@@ -63,10 +65,18 @@ class Model:
     timeout: float | None = None
     isolate: bool | None = None
     version: str = ""
+    offline: bool = False
     binding: Binding | None = field(default=None, repr=False)  # a problem sets it, on its own copy
 
     def __post_init__(self) -> None:
         check_names("model", [self.name])
+        if self.offline:
+            if self.cost is None:
+                raise InputError(f"Model {self.name!r} runs elsewhere, so it cannot be timed. Give its cost.")
+            object.__setattr__(self, "function", elsewhere if self.function is None else self.function)
+            object.__setattr__(self, "ranks", 1)  # it takes none of ours
+        elif self.function is elsewhere:
+            raise InputError(f"Model {self.name!r} needs a function as its second argument, or offline=True.")
         if not callable(self.function):
             raise InputError(f"Model {self.name!r} needs a function as its second argument.")
         for key in ("cost", "fidelity", "timeout"):

@@ -69,6 +69,7 @@ class Layout:
         self.inner_products = dict(inner_products)
         self.columns: list[dict[str, slice]] = []
         self.widths: list[int] = []
+        self._entries: dict[int | None, list[str]] = {}
         for names in self.given:
             columns, width = {}, 0
             for name in names:
@@ -78,6 +79,16 @@ class Layout:
 
     def size(self, output: str) -> int:
         return int(self.inner_products[output].shape[0]) if output in self.inner_products else 1
+
+    def entries(self, model: int | None = None) -> list[str]:
+        """A name for each number that a model returns, or for those of all outputs: a field has `p[0]`."""
+        if model not in self._entries:
+            self._entries[model] = [
+                f"{name}[{k}]" if name in self.inner_products else name
+                for name in (self.outputs if model is None else self.given[model])
+                for k in range(self.size(name))
+            ]
+        return self._entries[model]
 
     def to_dict(self) -> dict[str, Any]:
         matrices = {

@@ -40,6 +40,25 @@ class RunSelector:
         # Where `max_runs` will end the design first, a run takes up its share of the budget however cheap.
         return self._best(index, pending, costs, left, left / (setup.settings.max_runs - len(started)))
 
+    def round_is_full(self, pending: Sequence[Run]) -> bool:
+        """Whether the next run should wait for the offline ones.
+
+        The initial design is one round. Each later one takes an equal share of the budget or of `max_runs`.
+        """
+        setup, started = self.setup, [*self.state.runs, *pending]
+        first, costs = [*setup.initial, *setup.existing], CostModel(setup.domain, [])
+        spent, rounds = float(costs.of(first).sum()), setup.settings.rounds
+        initial, oldest = {run.index for run in first}, self.state.waiting[0].index
+        if oldest in initial:
+            return initial <= {run.index for run in started}
+
+        def round_after(runs: Sequence[Run]) -> int:
+            of_budget = (float(costs.of(runs).sum()) - spent) / (setup.budget * SLACK - spent)
+            of_runs = (len(runs) - len(first)) / max(setup.settings.max_runs - len(first), 1)
+            return min(int(rounds * max(of_budget, of_runs) + 1e-6), rounds - 1)
+
+        return round_after(started) > round_after([run for run in started if run.index < oldest])
+
     def assess(self) -> Emulator:
         """Bring the parameters and the history up to date with the finished runs."""
         setup, state, runs = self.setup, self.state, self.state.runs

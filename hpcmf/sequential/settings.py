@@ -31,6 +31,7 @@ class DesignSettings(RunSettings):
     initial: dict[str, NonNegativeInt] | list[NonNegativeInt] | Path | None = None
     levels: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)] | None = None
     max_runs: Annotated[int, Field(ge=2, le=MAX_RUNS)] = 500
+    rounds: Annotated[int, Field(ge=1, le=MAX_RUNS)] = 3  # of offline runs, after the initial design
     reference: NonNegativeFloat | str | None = None
     fidelity: str | None = None
     cost_exponent: PositiveFloat | None = None

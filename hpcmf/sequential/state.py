@@ -50,6 +50,7 @@ class DesignState:
         runs: in the order they finished, after the `existing` ones. JSON has only their order, since the
             store keeps each as a batch of one sample.
         fit: None in the initial phase.
+        waiting: offline runs that were asked for. Someone may be making them, so they are not chosen anew.
     """
 
     domain: Domain
@@ -65,6 +66,7 @@ class DesignState:
     runs: list[Run] = field(default_factory=list)
     fit: Fit | None = None
     history: list[Step] = field(default_factory=list)
+    waiting: list[Run] = field(default_factory=list)
 
     @classmethod
     def fresh(cls, setup: DesignSetup, notes: Sequence[str] = ()) -> Self:
@@ -95,6 +97,7 @@ class DesignState:
         batches = [batch for series in samples.series for batch in samples.batches(*series)]
         found = {batch.start: state.run_of(batch) for batch in sorted(batches, key=lambda batch: batch.began)}
         found |= {run.index: run for run in existing}
+        state.waiting = [_run(run) for run in stored.get("waiting", ()) if run["index"] not in found]
         order = stored.get("order") or [run.index for run in existing]
         # A damaged file may have taken some runs with it, and so whatever was built on them.
         lost = next((place for place, index in enumerate(order) if index not in found), len(order) + 1)
@@ -115,6 +118,7 @@ class DesignState:
                 "earlier": self.existing,
                 "order": [run.index for run in self.runs],
                 **{key: getattr(self, key) for key in same},
+                **({"waiting": self.waiting} if self.waiting else {}),
             }
         )
 

@@ -27,6 +27,8 @@ class DesignStudy:
         if saved.state:
             old = DesignState.from_json(saved.state, saved.samples)
             self.state = replace(self.state, phase=old.phase, runs=old.runs, fit=old.fit, history=old.history)
+            self.state.waiting = old.waiting
+        self._offline = {model.name for model in setup.problem.models if model.offline}
         self.timings, self.shared = Timings.stored(len(setup.problem.models), saved.samples.table), Shared()
         self._problem, self._max_runs, self._workers = setup.problem, setup.settings.max_runs, workers
         self._selector = RunSelector(setup, self.state)
@@ -41,9 +43,17 @@ class DesignStudy:
         """One run at most: choosing takes a while, and what finishes meanwhile should inform the next."""
         if not pending:
             self._pending.clear()  # a run that was never told of has been lost, and is chosen afresh
+            if self.state.waiting:
+                return [self._task(run) for run in self.state.waiting]
         problem, running = self._problem, list(self._pending.values())
-        busy = sum(problem.models[problem.index(run.model)].ranks for run in running)
+        busy = sum(
+            problem.models[problem.index(run.model)].ranks
+            for run in running
+            if run.model not in self._offline
+        )
         if self.done or busy >= self._workers or (pending and self._stalled):
+            return []
+        if self.state.waiting and self._selector.round_is_full(running):
             return []
         run = self._selector.propose(running)
         self._stalled = run is None
@@ -51,15 +61,24 @@ class DesignStudy:
             if not pending:
                 self._complete()
             return []
-        self._pending[run.index], models = run, (problem.index(run.model),)
-        return [Task(stream_of(models, Purpose.DESIGN), models, run.index, 1, np.array([run.inputs]))]
+        if run.model in self._offline:
+            self.state.waiting.append(run)
+        return [self._task(run)]
+
+    def _task(self, run: Run) -> Task:
+        self._pending[run.index], models = run, (self._problem.index(run.model),)
+        return Task(stream_of(models, Purpose.DESIGN), models, run.index, 1, np.array([run.inputs]))
 
     def tell(self, outcome: Outcome) -> None:
         for batch in outcome.batches:
             del self._pending[batch.start]
             self.state.runs.append(self.state.run_of(batch))
-            self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
-            self._stalled = False
+            self.timings.add_batch(batch)
+            self._stalled, state = False, self.state
+            state.waiting = [run for run in state.waiting if run.index != batch.start]
+            if self._offline:  # so that the order of the imports does not matter
+                fitted = state.history[-1].count if state.history else len(state.existing)
+                state.runs[fitted:] = sorted(state.runs[fitted:], key=lambda run: run.index)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
         """A run is counted against the budget when it is chosen."""

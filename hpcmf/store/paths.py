@@ -14,6 +14,7 @@ RECORD, STATUS, RESULTS, SEGMENTS, DAMAGED = (
     "damaged",
 )
 IN_FLIGHT = "in-flight"
+REQUESTS, EXCHANGE = "requests.csv", "offline"
 
 
 def new_segment(directory: Path, tier: int) -> Path:

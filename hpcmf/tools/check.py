@@ -237,6 +237,7 @@ def check(comm: Any, subject: Subject) -> dict[str, Any]:
     runnable = together(
         comm, lambda: [index for index in models if not _needs_training(problem, index, seed)]
     )
+    runnable = [index for index in runnable if not problem.models[index].offline]
     teams = {} if comm is None else split_teams(comm, (model.ranks for model in problem.models))
     with (
         Watchdog(lambda: STOP.signal is not None) as dog,
@@ -266,7 +267,7 @@ def _needs_training(problem: Problem, index: int, seed: int) -> bool:
 
 def _verdict(problem: Problem, index: int, trial: Trial | None, findings: Findings) -> dict[str, Any]:
     model = problem.models[index]
-    row: dict[str, Any] = {"name": model.name, "state": "untrained"}
+    row: dict[str, Any] = {"name": model.name, "state": "offline" if model.offline else "untrained"}
     if trial is None:
         return row
     if trial.error is not None:

@@ -11,8 +11,10 @@ import numpy as np
 import scipy
 
 from hpcmf.arrays import Floats
+from hpcmf.config.exported import LABELS
 from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
+from hpcmf.files.titles import as_text, titles_of
 from hpcmf.models.addresses import Addresses, purpose_of
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Layout
@@ -99,31 +101,21 @@ def _write_csv(
     names: list[str],
     models: list[str],
 ) -> None:
-    outputs = [
-        f"{name}[{i}]" if name in layout.inner_products else name
-        for name in layout.outputs
-        for i in range(layout.size(name))
-    ]
+    outputs = layout.entries()
     everything = Layout(layout.outputs, [layout.outputs], layout.inner_products).columns[0]
     with (
         replacing(target) as descriptor,
         open(descriptor, "w", encoding="utf-8", newline="", closefd=False) as file,
     ):
         writer = csv.writer(file)
-        header = dict.fromkeys(["stream", "index", "purpose", "model", "failed"])
-        for kind, titles in (("input", names), ("output", outputs)):
-            for title in map(_as_text, titles):
-                while title in header:  # a reader that goes by name would take one column for the other
-                    title += f" ({kind})"
-                header[title] = None
-        writer.writerow(header)
+        writer.writerow(titles_of(LABELS, names, outputs))
         for stream, model, start, points, values in chunks:
             cells = np.full((len(values), len(outputs)), None)
             for name, columns in layout.columns[model].items():
                 cells[:, everything[name]] = values[:, columns]
             failed = np.isnan(values[:, 0])
             cells[failed] = None
-            label = purpose_of(stream).name.lower(), _as_text(models[model])
+            label = purpose_of(stream).name.lower(), as_text(models[model])
             rows = zip(
                 range(start, start + len(values)),
                 failed.tolist(),
@@ -140,10 +132,5 @@ def _cells(inputs: Inputs | None, points: Floats) -> list[list[Any]]:
     rows = inputs.cells(points)
     for column in inputs.words:
         for row in rows:
-            row[column] = _as_text(word) if isinstance(word := row[column], str) else word
+            row[column] = as_text(word) if isinstance(word := row[column], str) else word
     return rows
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
