@@ -11,8 +11,8 @@ from hpcmf.arrays import Floats, Group
 from hpcmf.statistics.moments import Moments
 from hpcmf.statistics.quantities import Features
 
-# In place of a worker's number, for values that were not computed here. Existing ones also cost nothing.
-OFFLINE, EXISTING = -1, -2
+# In place of a worker's number, for values that were not computed here. Given ones also cost nothing.
+OFFLINE, GIVEN = -1, -2
 
 
 @dataclass(frozen=True)

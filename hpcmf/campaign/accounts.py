@@ -40,6 +40,7 @@ class Accounts:
         self.campaign, self._state, models = campaign, state, campaign.problem.models
         self.failed = np.bincount(stored.table["model"], stored.table["failed"], len(models)).astype(int)
         may_fail = campaign.settings.drops_failures or bool(self.failed.any())
+        may_fail |= campaign.existing is not None and campaign.existing.has_failures()
         self.features = Features(campaign.problem.layout, campaign.quantities, may_fail)
         self.ledger, self.timings = Ledger(self.features, stored), Timings.stored(len(models), stored.table)
         self.shared = Shared()

@@ -25,9 +25,12 @@ from hpcmf.statistics.error_bars import (
     value_of,
     weighted_mean,
 )
-from hpcmf.statistics.moments import in_play
+from hpcmf.statistics.moments import GroupSamples, Moments, in_play, moments_of
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.records import decoded, encoded
+
+# Runs that were not drawn at random count for a small pilot at most, so the rounds soon outweigh them.
+GUIDE_SAMPLES = 20
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class Analysis:
         self.counts = np.array([each.moments.samples for each in self.sampled], dtype=float)
         self._fitted_to = pilot if estimator.unbiased else self.sampled
         self.has_samples = any(0 in each.group for each in self._fitted_to)
+        self._guides, self.free_cost = ledger.guides, float(ledger.free @ np.nan_to_num(costs))
         self._estimates: dict[str, Estimate] | None = None
 
     @property
@@ -88,6 +92,31 @@ class Analysis:
         return self._fitted(folded=False)[0]
 
     @cached_property
+    def _guided(self) -> Floats:
+        """For plans alone: with the correlations at inputs that were not drawn at random.
+
+        Their variances say nothing, so they are scaled to those of the samples.
+        """
+        guides = []
+        for group, values in self._guides if self._fitted_to else ():
+            head = self.features.of(group, values)
+            sampled = GroupSamples(group, moments_of(head, self.features), head)
+            for own, moments, rows in in_play([sampled], self.estimator.active):
+                count, wanted = min(moments.samples, GUIDE_SAMPLES), self.covariance[:, own, own]
+                squares = moments.scatter.diagonal(axis1=1, axis2=2)
+                known = (squares > 0) & (wanted > 0)
+                scales = np.sqrt(np.where(known, (count - 1) * wanted / np.where(known, squares, 1), 0))
+                scatter = moments.scatter * scales[:, :, None] * scales[:, None]
+                scatter[:, range(len(own)), range(len(own))] = np.nan_to_num((count - 1) * wanted)
+                guides.append(GroupSamples(own, Moments(count, moments.mean, scatter), rows))
+        if not guides:
+            return self.covariance
+        every = [*self._fitted_to, *guides]
+        return fitted_covariance(every, self.features, self.costs, self.estimator.prior, False, self.unseen)[
+            0
+        ]
+
+    @cached_property
     def unseen(self) -> Floats:
         """`[feature, model]`: the variance that models are credited with for agreeing exactly."""
         return unseen_variance(self._fitted_to, len(self.costs), self.features)
@@ -96,7 +125,9 @@ class Analysis:
     def reference_runs(self) -> int:
         return int(self.counts[[0 in group for group in self.groups]].sum())
 
-    def ensemble(self, names: Sequence[str], values: Sequence[float | Floats]) -> Ensemble:
+    def ensemble(
+        self, names: Sequence[str], values: Sequence[float | Floats], guided: bool = False
+    ) -> Ensemble:
         """With a covariance for each quantity, given their `values`. `names` are all the problem's models."""
         quantities, active = self.features.quantities, list(self.estimator.active)
         owners = [self.features.index(quantity.feature) for quantity in quantities]
@@ -108,7 +139,7 @@ class Analysis:
             tuple(names[model] for model in active),
             tuple(quantity.name for quantity in quantities),
             self.costs,
-            self.covariance[owners] * scales[:, :, None] * scales[:, None],
+            (self._guided if guided else self.covariance)[owners] * scales[:, :, None] * scales[:, None],
             np.array([self.features.size_of(*pair) for pair in zip(owners, values, strict=True)]),
         )
 

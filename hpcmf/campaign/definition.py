@@ -1,9 +1,10 @@
 """A campaign's settings, checked against its problem before anything is evaluated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from hpcmf.allocation.methods import METHODS
+from hpcmf.campaign.existing_samples import ExistingSamples
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
@@ -33,6 +34,7 @@ class Campaign:
     floors: dict[int, int]
     uncoupled: list[set[int]]
     extrapolated: tuple[int, ...]
+    existing: ExistingSamples | None = field(default=None, kw_only=True)
 
 
 def define(problem: Problem, settings: Settings) -> Campaign:
@@ -47,7 +49,10 @@ def define(problem: Problem, settings: Settings) -> Campaign:
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
     caps = {problem.index(name): cap for name, cap in settings.max_samples.items()}
     uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
-    usable = _usable(problem, settings, caps)
+    existing = ExistingSamples(problem, settings) if settings.existing else None
+    usable = _usable(
+        problem, settings, {m: cap + (existing.count(m) if existing else 0) for m, cap in caps.items()}
+    )
     if any(model.cost for model in problem.models) and not any(
         problem.models[model].cost for model in usable
     ):
@@ -60,6 +65,7 @@ def define(problem: Problem, settings: Settings) -> Campaign:
     campaign = Campaign(
         problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated
     )
+    campaign = replace(campaign, existing=existing)
     _check_floors(campaign)
     _check_costs(campaign)
     if extrapolated or settings.mse is not None:
@@ -78,6 +84,8 @@ def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tu
         raise InputError(
             f"The restrictions rule out the high-fidelity model, {problem.model_names[0]!r}. Allow it, or "
             "make another model the first."
+            + " Existing runs can stand for it only with random = true."
+            * bool(settings.existing)
         )
     return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
 
@@ -122,6 +130,7 @@ def _check_hierarchy(campaign: Campaign) -> None:
             set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
         ),
         "no `max_samples` but 0": settings.mse is not None and any(campaign.caps.values()),
+        "leave to run every model in use": any(campaign.caps.get(model) == 0 for model in levels),
         "models that can all be coupled": bool(campaign.uncoupled),
         "no other `quantities` than the means": len(campaign.quantities) > len(problem.outputs),
         "a pilot of every level": settings.mse is not None

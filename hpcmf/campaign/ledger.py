@@ -3,11 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from hpcmf.arrays import Floats, Group
 from hpcmf.models.addresses import Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Task
+from hpcmf.tasks import GIVEN, Outcome, Task
 
 Range = tuple[int, int]
 BLOCKS_PER_READ = 4
@@ -31,6 +34,12 @@ class Ledger:
 
     def __init__(self, features: Features, archive: Archive) -> None:
         self.features, self._archive = features, archive
+        given = archive.table[archive.table["worker"] == GIVEN]
+        # By model, the existing runs among the samples. They count against neither the budget nor a cap.
+        self.free = np.zeros(len(features.layout.given), dtype=int)
+        for stream, model, count in given[["stream", "model", "count"]].tolist():
+            self.free[model] += count * is_sampled(stream)
+        self.guides: list[tuple[Group, list[Floats]]] = []  # values at inputs that were not drawn at random
         self.tallies: dict[int, Tally] = {}
         self._ranges: dict[tuple[int, int], list[Range]] = defaultdict(list)
         for stream, model in archive.series:
@@ -63,6 +72,7 @@ class Ledger:
             ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == batch.start else batch.start, stop))
             if is_sampled(batch.stream):
                 self.tally(batch.stream).add(batch.model, batch.start, batch.values, outcome.blocks)
+                self.free[batch.model] += batch.count * (batch.worker == GIVEN)
         if outcome.blocks:
             self.tally(outcome.batches[0].stream).add_blocks(outcome.blocks)
 

@@ -47,12 +47,14 @@ class Pilot:
         if settings.pilot.statistics is not None:
             known = known_ensemble(settings.pilot.statistics, problem.model_names)
             prior, values, notes = priors.known_prior(known, problem, active, self.accounts.features)
-            yield from self._time_models(active)
+            yield from self.time_models(active)
             yield from self._time_batches(active)
             return self._estimator(active, prior), Findings(None, notes, values)
         if len(active) == 1 and campaign.budget is not None:
-            yield from self._time_models(active)
+            yield from self.time_models(active)
             return self._estimator(active), Findings()
+        if campaign.caps.get(0) == 0 and not settings.unbiased:
+            return self._from_existing_runs()
         piloted = [model for model in active if model not in campaign.extrapolated]
         if settings.pilot.samples is None and state.pilot_size is None:
             state.pilot_size = yield from self._automatic_size(piloted)
@@ -75,6 +77,19 @@ class Pilot:
         values = sampled.head[:, sampled.group.index(finest)].mean(axis=1).tolist()
         prior = priors.extrapolated_prior(sampled, problem, active)
         return self._estimator(active, prior), Findings(size, notes, values)
+
+    def _from_existing_runs(self) -> tuple[Estimator, Findings]:
+        """They are all the pilot there can be, if the first model may not run."""
+        usable = self.campaign.usable
+        shared = {model: self._shared((0, model)) for model in usable}
+        active = [model for model in usable if not model or shared[model] >= SMALLEST]
+        notes = [
+            f"Model {self.campaign.problem.model_names[model]!r} is not used, as it shares only "
+            f"{shared[model]} existing runs. More runs, a larger budget or fewer limits would let it help."
+            for model in usable
+            if model not in active
+        ]
+        return self._estimator(active), Findings(min(shared[model] for model in active), notes)
 
     def _multilevel(self) -> Steps[tuple[Estimator, Findings]]:
         """It starts on the coarsest levels, and takes in finer ones only while the bias is too large."""
@@ -105,7 +120,7 @@ class Pilot:
         sequential = self.campaign.budget is None and not unbiased
         return Estimator(tuple(active), method, (), unbiased, prior, sequential)
 
-    def _time_models(self, models: Sequence[int]) -> Steps[None]:
+    def time_models(self, models: Sequence[int]) -> Steps[None]:
         if any(self.campaign.problem.models[model].cost is None for model in models):
             targets = self._targets(self._wanted(models, TIMED_SAMPLES))
             yield self.ledger.missing(targets)
@@ -128,7 +143,7 @@ class Pilot:
     def _automatic_size(self, models: Sequence[int]) -> Steps[int]:
         if (budget := self.campaign.budget) is None:
             return automatic_size(len(models), None)
-        yield from self._time_models(models)
+        yield from self.time_models(models)
         accounts = self.accounts
         each, have = float(accounts.costs()[list(models)].sum()), self._shared(tuple(models))
         size = automatic_size(len(models), max(budget - accounts.training_cost(), 0) / each)
@@ -195,12 +210,14 @@ class Pilot:
         # A pilot that is not reused leaves half of each cap for the samples that are.
         share, training = 1 + self.campaign.settings.unbiased, self.accounts.training_runs
         caps = {
-            model: max(cap - training.get(model, 0), 0) // share for model, cap in self.campaign.caps.items()
+            model: max(cap - training.get(model, 0), 0) // share + int(self.ledger.free[model]) * (share == 1)
+            for model, cap in self.campaign.caps.items()
         }
         return pilot_groups(models, self.campaign.uncoupled, size, caps)
 
     def _targets(self, wanted: dict[Group, int]) -> dict[int, int]:
         used: Counter[int] = Counter(self.accounts.training_runs)
+        used.subtract(dict(enumerate(self.ledger.free.tolist())))
         for stream, tally in self.ledger.tallies.items():
             used.update(dict.fromkeys(tally.group, self.ledger.reach(stream)))
         targets, added = {}, dict.fromkeys(wanted, 0)

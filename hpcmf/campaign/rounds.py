@@ -149,7 +149,9 @@ class Planner:
                 return None  # the caps allow no safety margin, but the tolerance itself is met
             allocation = self.whole_plan()  # which names the least tolerance, if this one is out of reach
         # Fitted weights improve faster than the plan knows, so the high-fidelity samples at most double.
-        before = self.accounts.timings.count(self.estimator.active[0])
+        before = (
+            self.accounts.timings.count(first := self.estimator.active[0]) + self.accounts.ledger.free[first]
+        )
         more = allocation.evaluations[ensemble.models[0]] - before
         return self._part_of(allocation, max(stage, self.rounds), min(1, before / max(more, 1)), False)
 
@@ -265,7 +267,7 @@ class Planner:
             values = analysis.values()
         elif analysis.has_samples:
             values = analysis.rough_values()
-        whole = analysis.ensemble(self.campaign.problem.model_names, values)
+        whole = analysis.ensemble(self.campaign.problem.model_names, values, guided=True)
         rows = [whole.outputs.index(name) for name in self.campaign.targets]
         assert whole.means is not None
         parts = whole.costs, whole.covariance[rows], whole.means[rows]
@@ -295,7 +297,7 @@ class Planner:
         )
         affordable = math.floor(left / cost * self._share(stage) * (1 + 1e-13))
         count = int(max(min(affordable, self.campaign.caps.get(model, math.inf) - done), 0))
-        if not count and not done:
+        if not count and not done and not self.analysis.has_estimate:
             raise InputError(f"One high-fidelity sample costs {cost:.6g}. Raise the budget to at least that.")
         return Round(stage, {stream: self.accounts.ledger.reach(stream) + count}, last)
 

@@ -56,6 +56,7 @@ class CampaignState:
         round: the one in progress, or the last.
         plans: the allocation of the whole campaign that each round was a part of, as JSON.
         history: the estimates after each round, for the report.
+        existing: for each lot of such runs, the digests of its `files` and the `streams` that it went into.
     """
 
     phase: Phase = Phase.TRAINING
@@ -69,6 +70,7 @@ class CampaignState:
     round: Round | None = None
     plans: list[dict[str, Any]] = field(default_factory=list)
     history: list[dict[str, Any]] = field(default_factory=list)
+    existing: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def planned_pilot(self) -> int | None:

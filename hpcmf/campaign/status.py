@@ -39,6 +39,7 @@ def estimates_of(
     if not analysis.has_estimate:
         return summary, []
     estimates, warnings = analysis.estimates(), []
+    cost += analysis.free_cost  # a saving is the method's, so existing runs are priced like new ones
     ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
     for index, quantity in enumerate(analysis.features.quantities):
         name, estimate = quantity.name, estimates[quantity.name]
@@ -100,6 +101,7 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
         "training_cost": accounts.training_cost(),
         "core_seconds": accounts.timings.seconds().sum(),
         "evaluations": dict(zip(names, evaluations, strict=True)),
+        **({"existing": dict(zip(names, accounts.ledger.free, strict=True))} if campaign.existing else {}),
         "model_costs": dict(zip(names, accounts.costs(), strict=True)),
         "progress": sum(evaluations),
         "failed": accounts.failed.sum() + len(unresolved),
@@ -123,17 +125,19 @@ def forecast(allocation: Allocation, accounts: Accounts, workers: int) -> dict[s
     """The allocation, with the core-hours and wall time that its new samples will take."""
     problem, rates = accounts.campaign.problem, _rates(accounts)
     wanted = np.array([allocation.evaluations.get(name, 0) for name in problem.model_names], dtype=int)
+    wanted -= (free := accounts.ledger.free)
     new = np.maximum(wanted - accounts.timings.evaluations(), 0)
     seconds = float(new[new > 0] @ rates[new > 0])
     longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
     wall = max(seconds / workers, longest)
-    return allocation.to_dict() | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
+    plan = allocation.to_dict() | {"cost": allocation.cost - float(free @ np.nan_to_num(accounts.costs()))}
+    return plan | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
 
 
 def progress_of(accounts: Accounts, wanted: Sequence[int], workers: int) -> tuple[float, float | None]:
     """The share done and the seconds left, on the way to these evaluations per model."""
     done, rates = np.array(accounts.timings.evaluations()), np.nan_to_num(_rates(accounts))
-    spent, ahead = float(done @ rates), float(np.maximum(wanted - done, 0) @ rates)
+    spent, ahead = float(done @ rates), float(np.maximum(wanted - done - accounts.ledger.free, 0) @ rates)
     return (spent / (spent + ahead), ahead / workers) if spent else (0.0, None)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from hpcmf.arrays import Group
 from hpcmf.campaign.accounts import Accounts, Steps
 from hpcmf.campaign.definition import Campaign
+from hpcmf.campaign.existing import ExistingRuns
 from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
@@ -41,6 +42,8 @@ class CampaignStudy:
         self.accounts = Accounts(campaign, self.state, saved.samples)
         self.timings, self._asked = self.accounts.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
+        self._existing = ExistingRuns(self.accounts, self.state, saved.samples)
+        self._notes += campaign.existing.notes if campaign.existing else ()
         self._steps: Iterator[list[Task]] = self._train()
         self._planner: Planner | None = None
         self._forecast: dict[str, Any] | None = None
@@ -67,6 +70,7 @@ class CampaignStudy:
 
     def tell(self, outcome: Outcome) -> None:
         self.accounts.add(outcome)
+        self._existing.add(outcome.batches)
         self._training.add(outcome.batches)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
@@ -92,6 +96,7 @@ class CampaignStudy:
 
     def _train(self) -> Steps[None]:
         yield from self._training.steps()
+        yield from self._existing.steps()
         if self.state.phase is Phase.TRAINING:
             self.state.phase = Phase.PILOT
 

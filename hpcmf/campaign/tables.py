@@ -108,6 +108,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
             fitted = ", ".join(f"{key} {_short(rate)}" for key, rate in rates.items())
             bias = _short(levels["bias"][name])
             found.append(f"{name}: finest level {levels['finest']}, bias about {bias}; {fitted}.")
+    if runs := [f"{count:,} of {name}" for name, count in result.get("existing", {}).items() if count]:
+        found.append(f"The estimates also hold existing runs, at no cost: {', '.join(runs)}.")
     if result.get("training_cost"):
         found.append(f"Training the surrogates took {figure(result['training_cost'])} of the cost.")
     return found

@@ -23,6 +23,13 @@ class _Runs:
     def __init__(self, campaign: Campaign, design: TrainingRuns, stored: Archive) -> None:
         self.design, self.source = design, design.source
         self.rows = {model: rows for model, rows in design.rows.items() if model in campaign.usable}
+        self.existing: dict[int, list[Floats]] = {}  # the points and values that each surrogate also gets
+        given = campaign.existing.for_training(self.source) if campaign.existing else None
+        for model, rows in self.rows.items():
+            if given is None:
+                break
+            new, old = data_fits(campaign.problem)[model].sharing(campaign.problem, len(rows), len(given[0]))
+            self.rows[model], self.existing[model] = rows[:new], [part[:old] for part in given]
         self.values = np.empty((len(design.points), campaign.problem.width(self.source)))
         self.done, self.wanted = np.zeros((2, len(design.points)), dtype=bool)
         for rows in self.rows.values():
@@ -38,6 +45,15 @@ class _Runs:
     def add(self, batch: Batch) -> None:
         rows = slice(batch.start, batch.start + batch.count)
         self.values[rows], self.done[rows] = batch.values, True
+
+    def of(self, model: int) -> list[Floats]:
+        """The points and values that a surrogate is fitted to."""
+        own = [self.design.points[self.rows[model]], self.values[self.rows[model]]]
+        return (
+            [np.concatenate(pair) for pair in zip(own, self.existing[model], strict=True)]
+            if self.existing
+            else own
+        )
 
     def missing(self) -> list[Task]:
         edges = np.flatnonzero(np.diff(self.wanted & ~self.done, prepend=False, append=False))
@@ -70,10 +86,10 @@ class Training:
             raise accounts.ran_out("while the surrogates were trained")
         accounts.training_runs.update(counts)
         for runs in every:
-            for model, rows in runs.rows.items():
-                surrogate = data_fits(problem)[model]
-                fit = surrogate.fit(problem, runs.design.points[rows], runs.values[rows])
-                self._require_same_fit(model, fit.fingerprint(runs.design.points[rows]))
+            for model in runs.rows:
+                surrogate, (points, values) = data_fits(problem)[model], runs.of(model)
+                fit = surrogate.fit(problem, points, values)
+                self._require_same_fit(model, fit.fingerprint(points))
                 surrogate.adopt(fit)
                 accounts.shared = accounts.shared._replace(fits={**accounts.shared.fits, model: fit})
 
@@ -81,6 +97,8 @@ class Training:
         """The pilot's offline runs need no fit, so they are asked for now, which saves a round trip."""
         models = self.campaign.problem.models
         if not any(models[runs.source].offline and runs.missing() for runs in self._runs.values()):
+            return []
+        if self.campaign.existing and self.campaign.existing.random.any():  # they may be the pilot
             return []
         self.accounts.training_runs.update(counts)
         pilot = next(Pilot(self.accounts, self.state).steps(), [])
@@ -91,10 +109,12 @@ class Training:
         name, known = self.campaign.problem.model_names[model], self.state.surrogates
         if name not in known or not self.accounts.timings.count(model):
             known[name] = fingerprint.tolist()
-        elif self.campaign.settings.verify and not np.allclose(
-            fingerprint, known[name], REPEATABILITY, REPEATABILITY
+        elif (self.campaign.settings.verify or self.campaign.existing) and not (
+            len(fingerprint) == len(known[name])
+            and np.allclose(fingerprint, known[name], REPEATABILITY, REPEATABILITY)
         ):
             cause = "a regressor that is not repeatable, or another version of a library"
+            cause += ", or further existing runs" * bool(self.campaign.existing)
             raise mismatch(f"the same runs now fit surrogate {name!r} differently ({cause})")
 
 
@@ -102,6 +122,7 @@ def _require_room(campaign: Campaign, counts: Counter[int]) -> None:
     """Refuse, before it is paid for, training that would leave too little for the surrogates to be used."""
     problem, settings, budget = campaign.problem, campaign.settings, campaign.budget
     fix = "or train on fewer `samples` or `nodes`."
+    fix += " Existing runs train surrogates only without random = true." * bool(campaign.existing)
     for name, cap in settings.max_samples.items():
         if counts[problem.index(name)] >= max(cap, 1):
             raise InputError(

@@ -23,7 +23,7 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
       srun --ntasks=4 --mpi=pmi2 hpcmf check campaign.toml
     """
     ranks = Ranks(workers, as_json)
-    from hpcmf.cli.either_kind import models_in_use, settings_of
+    from hpcmf.cli.either_kind import doubts_about, models_in_use, settings_of
     from hpcmf.config.file import read_campaign
     from hpcmf.parallel.collectives import together
     from hpcmf.report.check_table import check_table
@@ -33,7 +33,8 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
         campaign = read_campaign(file)
         settings, problem = settings_of(campaign), campaign.problem()
         models = models_in_use(problem, settings)
-        return Subject(campaign, problem, models, settings.seed, Path(directory or campaign.directory))
+        place, doubts = Path(directory or campaign.directory), doubts_about(problem, settings)
+        return Subject(campaign, problem, models, settings.seed, place, doubts)
 
     report = check(ranks.comm, together(ranks.comm, read))
     ranks.show(report, check_table(report))

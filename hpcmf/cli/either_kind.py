@@ -16,6 +16,18 @@ def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list
     from hpcmf.sequential.setup import setup_of
 
     if isinstance(settings, Settings):
-        return list(define(problem, settings).usable)
+        campaign = define(problem, settings)
+        return [model for model in campaign.usable if campaign.caps.get(model) != 0]
     setup_of(problem, settings)
     return list(range(len(problem.models)))
+
+
+def doubts_about(problem: Problem, settings: Settings | DesignSettings) -> list[str]:
+    """What a run would warn of before its first evaluation."""
+    from hpcmf.campaign.existing_samples import ExistingSamples
+
+    return (
+        ExistingSamples(problem, settings).notes
+        if isinstance(settings, Settings) and settings.existing
+        else []
+    )

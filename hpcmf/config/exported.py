@@ -15,7 +15,7 @@ from hpcmf.config.pilot_table import LEAST_SAMPLES, Pilot, distinct_names, empty
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.files.tables import Table
 from hpcmf.files.titles import from_text
-from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.models.addresses import EXISTING, Purpose, group_of, purpose_of, stream_of
 
 log = logging.getLogger(__name__)
 
@@ -26,19 +26,30 @@ def is_export(table: Table) -> bool:
     return [title.casefold() for title in table.header[: len(LABELS)]] == LABELS
 
 
+def is_independent(stream: int) -> bool:
+    """Whether a stream's points are independent draws, unlike those that train a surrogate or are picked."""
+    drawn = purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT)
+    return drawn and stream & ~EXISTING == stream_of(group_of(stream), purpose_of(stream))
+
+
+def addresses_in(table: Table) -> Ints:
+    """The stream and the index of each row of an export."""
+    for line, row in zip(table.lines, table.rows, strict=True):
+        for title, cell in zip(("stream", "index"), row, strict=False):
+            if not re.fullmatch(r"[0-9]{1,18}", cell):
+                raise InputError(
+                    f"{table.source}, line {line}: the {title} {cell!r} is not a whole number. Export again."
+                )
+    return np.array([row[:2] for row in table.rows], dtype=np.int64)
+
+
 def csv_export_statistics(table: Table) -> dict[str, Any]:
     # Apart, since an input or an output may be named like a label.
     labels, numbers = (
         replace(table, header=table.header[part], rows=[row[part] for row in table.rows])
         for part in (slice(len(LABELS)), slice(len(LABELS), None))
     )
-    for title in ("stream", "index"):
-        for line, cell in zip(table.lines, labels.column(title), strict=True):
-            if not re.fullmatch(r"[0-9]{1,18}", cell):
-                raise InputError(
-                    f"{table.source}, line {line}: the {title} {cell!r} is not a whole number. Export again."
-                )
-    addresses = np.array([row[:2] for row in labels.rows], dtype=np.int64)
+    addresses = addresses_in(table)
     titles = [from_text(title) for title in numbers.header]
     values = np.reshape(
         [numbers.numbers(title, allow_missing=True) for title in numbers.header], (-1, len(addresses))
@@ -91,10 +102,7 @@ def _statistics(
     costs: dict[str, float],
 ) -> dict[str, Any]:
     """`addresses`, `names` and `values` have a row per evaluation."""
-    # The points that train a surrogate or make up a design are not drawn at random.
-    random = [
-        s for s in np.unique(addresses[:, 0]).tolist() if purpose_of(s) in (Purpose.SAMPLING, Purpose.PILOT)
-    ]
+    random = list(filter(is_independent, np.unique(addresses[:, 0]).tolist()))
     kept = np.isin(addresses[:, 0], random) & ~np.isnan(values).all(axis=1)
     addresses, values, owners = addresses[kept], values[kept], np.array(names)[kept]
     # A stream's number lists its models, so a model's place is among those common to all its streams.

@@ -129,11 +129,14 @@ def _refuse_strays(options: Mapping[str, Any], path: object) -> None:
 
 def _relative_to(base: Path, section: SectionType) -> SectionType:
     """Paths in a file are relative to that file."""
-    changes = {
+    changes: dict[str, Any] = {
         key: base / Path(str(value).replace("\\", "/")).expanduser()
         if isinstance(value, Path)
         else _relative_to(base, value)
         for key, value in section
         if isinstance(value, Path | BaseModel)
     }
+    for key, value in section:
+        if isinstance(value, list) and value and isinstance(value[0], BaseModel):
+            changes[key] = [_relative_to(base, each) for each in value]
     return section.model_copy(update=changes)

@@ -18,7 +18,7 @@ from hpcmf.statistics.missing import estimate_with_gaps, widest_groups
 log = logging.getLogger(__name__)
 
 LEAST_SAMPLES = 3
-_SUMMARIES = frozenset(
+SUMMARIES = frozenset(
     {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "min", "max", "count"}
     | {"sd", "std", "stdev", "standard deviation", "var", "variance"}
 )
@@ -73,7 +73,7 @@ def _without_summaries(table: Table) -> Table:
     names = table.column("model") if "model" in table else [""] * len(table.rows)
     kept, rows_of = [], Counter(names)
     for k, (row, name) in enumerate(zip(table.rows, names, strict=True)):
-        labels = [cell for cell in row if cell.casefold().rstrip(":") in _SUMMARIES]
+        labels = [cell for cell in row if cell.casefold().rstrip(":") in SUMMARIES]
         if labels and not (labels == [name] and rows_of[name] > 1):
             log.warning(f"{table.source}, line {table.lines[k]}: ignoring the row {labels[0]!r}.")
         else:

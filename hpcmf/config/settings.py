@@ -20,13 +20,13 @@ from hpcmf.allocation.methods import METHODS
 from hpcmf.allocation.request import Tolerance
 from hpcmf.errors import InputError
 from hpcmf.files.durations import Duration, parse_duration
-from hpcmf.files.schema import Section, listed
+from hpcmf.files.schema import Section, Text, listed
 from hpcmf.files.text import NotANumber, parse_number
 from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
-SINCE_FORMAT_2 = ("min_samples",)
+SINCE_FORMAT_2 = ("min_samples", "existing")
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -84,6 +84,14 @@ def _pilot(given: Any) -> Any:
     return {"statistics": given} if isinstance(given, str | Path) else given
 
 
+class ExistingTable(Section):
+    """One `[[existing]]` table. With no `model`, the file's own column says, or else it is the first."""
+
+    file: Path
+    model: Text | None = None
+    random: bool = False
+
+
 class RunSettings(Section):
     """What campaigns and sequential designs have in common."""
 
@@ -120,6 +128,7 @@ class Settings(RunSettings):
     min_samples: dict[str, Annotated[int, Field(ge=0, le=MAX_SAMPLES)]] = {}
     models: Names | None = None
     chain: Names | None = None
+    existing: Annotated[list[ExistingTable], BeforeValidator(listed)] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -164,6 +173,7 @@ class Settings(RunSettings):
         # The rest of a path depends on where the command is given.
         if isinstance(self.pilot.statistics, Path):
             goal["pilot"]["statistics"] = self.pilot.statistics.name
+        goal["existing"] = len(self.existing)  # the campaign checks that earlier files are as they were
         # Left at their defaults, settings that format 1 lacked must not make its goals look new.
         unset = [key for key in SINCE_FORMAT_2 if getattr(self, key) == Settings.model_fields[key].default]
         return {key: value for key, value in goal.items() if key not in unset}

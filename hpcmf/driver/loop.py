@@ -147,13 +147,16 @@ class _Driver:
     def _keep_notes(self, notes: list[str]) -> None:
         """They hold for the stored samples, so they are kept with them."""
         for text in notes:
-            if text not in (kept := self.store.record.setdefault("notes", [])) and len(kept) < NOTES_KEPT:
+            if (
+                text not in (kept := self.store.record.setdefault("model_notes", []))
+                and len(kept) < NOTES_KEPT
+            ):
                 kept.append(text)
                 self.store.save(self.store.state)
 
     def _status(self, **why: str) -> dict[str, Any]:
         status = self.study.status(**why)
-        unsaid = [text for text in self.store.record.get("notes", ()) if text not in status["warnings"]]
+        unsaid = [text for text in self.store.record.get("model_notes", ()) if text not in status["warnings"]]
         return status | {"warnings": [*unsaid, *status["warnings"]]}
 
     def _report(self, progress: Progress) -> None:

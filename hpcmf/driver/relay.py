@@ -17,13 +17,13 @@ from hpcmf.errors import AWAITING, InputError, ModelError, Stopped
 from hpcmf.files.titles import as_text, titles_of
 from hpcmf.limits import MAX_REQUESTED_NUMBERS
 from hpcmf.models.adapters.seeds import draw_seed
-from hpcmf.models.addresses import Addresses
+from hpcmf.models.addresses import Addresses, Purpose, purpose_of
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.dispatcher import Dispatcher
 from hpcmf.store import paths
 from hpcmf.store.atomic import cannot_write, replacing
 from hpcmf.store.exchange import Asked, Exchange, id_of
-from hpcmf.tasks import EXISTING, OFFLINE, Batch, Failure, Outcome, Task
+from hpcmf.tasks import GIVEN, OFFLINE, Batch, Failure, Outcome, Task
 
 FAILURES_NAMED = 5
 
@@ -59,7 +59,7 @@ class Relay:
         here = []
         for task in tasks:
             if task.values is not None:
-                self._ready.append(self._outcome(task, task.values, EXISTING, "The existing run failed."))
+                self._ready.append(self._outcome(task, task.values, GIVEN, "The existing run failed."))
             elif self._offline.isdisjoint(task.models):
                 here.append(task)
             else:
@@ -141,6 +141,8 @@ class Relay:
             for row in rows
             for reason in [reasons[row % len(reasons)]]
         )
+        if origin == GIVEN and purpose_of(task.stream) is Purpose.DESIGN:  # no estimate rests on these
+            failures = ()
         details = {"began": time.time(), "worker": origin, "points": task.points, "failures": failures}
         return Outcome([Batch(task.stream, model, task.start, values, **details)])  # type: ignore[arg-type]
 

@@ -9,6 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcmf.arrays import Floats, Group
+from hpcmf.limits import MAX_MODELS
+
+# Marks a stream of runs that existed before the campaign. Its inputs are stored, not drawn.
+EXISTING = 1 << 56
 
 
 class Purpose(IntEnum):
@@ -27,7 +31,7 @@ def stream_of(group: Group, purpose: Purpose = Purpose.SAMPLING) -> int:
 
 @lru_cache(maxsize=4096)
 def group_of(stream: int) -> Group:
-    return tuple(model for model in range(stream.bit_length()) if stream & (4 << model))
+    return tuple(model for model in range(MAX_MODELS) if stream & (4 << model))
 
 
 def purpose_of(stream: int) -> Purpose:

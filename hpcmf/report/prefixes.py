@@ -9,7 +9,7 @@ import numpy as np
 from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import Purpose, group_of, purpose_of
+from hpcmf.models.addresses import EXISTING, Purpose, group_of, purpose_of
 from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
 
@@ -49,6 +49,9 @@ def prefix_estimates(stored: Stored, state: CampaignState) -> list[dict[str, Any
         whole = np.array([archive.complete(stream, group_of(stream)) for stream in streams])
         prices = np.array([each[list(group_of(stream))].sum() for stream in streams])
         least = np.minimum(whole, _always_kept(dict(zip(streams, whole, strict=True)), state))
+        # Existing runs are all kept, and what was paid at their inputs counts as overhead.
+        existing = np.array(streams) & EXISTING > 0
+        prices, least = np.where(existing, 0, prices), np.where(existing, whole, least)
         # Training and incomplete samples. A running job may have stored more than its status counts.
         overhead = max(status["cost"] - whole @ prices, 0)
         first = max(overhead + least @ prices, status["cost"] / 1000)

@@ -51,10 +51,12 @@ class Exported(NamedTuple):
     outputs: list[str]
     addresses: Ints
     values: Floats
+    inputs: list[str]
+    points: Floats
 
 
 def read_hdf5(path: str | os.PathLike[str]) -> list[Exported]:
-    """The models in their order, without their inputs."""
+    """The models in their order."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             return [
@@ -63,6 +65,8 @@ def read_hdf5(path: str | os.PathLike[str]) -> list[Exported]:
                     [str(name) for name in group["outputs"].attrs["names"]],
                     np.column_stack([group["stream"], group["index"]]),
                     group["outputs"][:],
+                    [str(name) for name in group["inputs"].attrs["names"]],
+                    group["inputs"][:],
                 )
                 for group in (file["models"][key] for key in sorted(file["models"], key=int))
             ]

@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Record(TypedDict, total=False):
-    """All is there once a study has been saved, but for `source`, `damage` and `notes`."""
+    """All is there once a study has been saved, but for `source`, `damage` and `model_notes`."""
 
     format_version: int
     kind: str
@@ -24,7 +24,7 @@ class Record(TypedDict, total=False):
     jobs: list[dict[str, Any]]
     source: str  # the campaign file, relative to the directory
     damage: list[str]
-    notes: list[str]  # what the workers noticed about the models
+    model_notes: list[str]  # what the workers noticed; a design's state has the key `notes`
 
 
 def split(document: Mapping[str, Any]) -> tuple[Record, dict[str, Any]]:

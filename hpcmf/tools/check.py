@@ -223,12 +223,13 @@ class Subject(NamedTuple):
     models: list[int]
     seed: int
     directory: Path
+    warnings: list[str]
 
 
 def check(comm: Any, subject: Subject) -> dict[str, Any]:
     """All ranks call it, and all get the report."""
-    campaign, problem, models, seed, directory = subject
-    findings, leads = Findings(), comm is None or comm.rank == 0
+    campaign, problem, models, seed, directory, warnings = subject
+    findings, leads = Findings([], warnings), comm is None or comm.rank == 0
     listen()
     together(comm, lambda: _require_resumable(subject) if leads else None)
     if leads:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import Addresses, group_of
+from hpcmf.models.addresses import EXISTING, Addresses, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -41,6 +41,8 @@ def replay(
             if batch.points is not None and 0 <= index - batch.start < batch.count:
                 points = batch.points[index - batch.start][None]
     seed, name = stored.record["seed"], problem.model_names[wanted]
+    if points is None and stream & EXISTING:
+        raise InputError(f"Model {name!r} has no sample {address}. Take an address from `hpcmf export`.")
     points = problem.inputs.draw(Addresses(seed, stream, index, 1)) if points is None else points
     with (
         one_thread(),
@@ -63,7 +65,7 @@ def replay(
 
 def _parsed(address: str, models: int) -> tuple[int, int]:
     stream, _, index = address.partition(":")
-    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) < 4 << models):
+    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) & ~EXISTING < 4 << models):
         raise InputError(
             f"{address!r} is not the address of a sample. Write STREAM:INDEX, as in a failure's message."
         )

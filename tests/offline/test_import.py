@@ -102,13 +102,13 @@ KILLED = """
 import os, sys
 from hpcmf.tools.importing import import_results
 
+CALLS = {"open", "write", "fsync", "replace", "close", "unlink"}
 for step in range(1000):
     if not (child := os.fork()):
         calls = iter(range(step))
         def watch(frame, event, function):
-            if event == "c_call" and function.__name__ in {"open", "write", "fsync", "replace", "close", "unlink"}:
-                if next(calls, None) is None:
-                    os.kill(os.getpid(), 9)
+            if event == "c_call" and function.__name__ in CALLS and next(calls, None) is None:
+                os.kill(os.getpid(), 9)
         sys.setprofile(watch)
         import_results(sys.argv[1], sys.argv[2:])
         os._exit(0)

@@ -104,6 +104,20 @@ class DataFit:
             )
         return designs.scattered(problem.inputs, count, seed)
 
+    def sharing(self, problem: Problem, planned: int, existing: int) -> tuple[int, int]:
+        """How many of the `planned` runs to make, and how many of so many `existing` ones to fit to."""
+        table = self.table
+        if table.kind in SPLINE_DEGREES:
+            return planned, 0
+        fewest = (
+            term_count(len(problem.inputs.varying), table.degree or 1)
+            if table.kind == "polynomial"
+            else FOLDS
+        )
+        enough = table.samples is None and existing >= 2 * fewest
+        most = MAX_SVR_RUNS if table.kind == "svr" else min(MAX_TRAINING_RUNS, MAX_ENTRIES // fewest)
+        return 0 if enough else max(planned - existing, 0), min(existing, most)
+
     def fit(self, problem: Problem, points: Floats, values: Floats) -> Fitted:
         """Fit to the source model's values, one row for each of `training_points`, NaN where it failed."""
         good = ~np.isnan(values[:, 0])
