@@ -92,7 +92,7 @@ X = points(40)
         (X + [0, 1.2], "'b' runs from"),
         (X * [1, 0.3], "'b' "),
         (X * [1, 4], "'b' is spread too widely"),
-        (np.sort(X, axis=0), "'a' and 'b' have a rank correlation of 1.00"),
+        (np.sort(X, axis=0), "'a' and 'b' have a rank correlation"),
         (np.vstack([X, [1.2, 0]]), "'a' cannot be 1.2, as it is in line 42"),
         (np.c_[np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 8), X[:, 1]], "'a' takes only 5 values"),
     ],

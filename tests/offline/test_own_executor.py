@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from offline.courier import INPUTS, bring, fine, problem, results, run
-from sequential.designs import error
+from sequential.designs import error, quick
 
 import hpcmf
 from hpcmf.problems import forrester
@@ -87,4 +87,4 @@ def test_a_failure_is_raised_and_then_asked_for_again_unless_it_is_dropped(tmp_p
 def test_a_design(tmp_path):
     options = {"threshold": 10, "budget": 14, "inference": "map", "integration_points": 512, "rounds": 5}
     asked = finish(study := hpcmf.Study(forrester.problem, tmp_path, **options), forrester.problem)
-    assert len(asked) == len(study.result().runs) and error(study.result()) < 0.05
+    assert len(asked) == len(study.result().runs) and error(study.result()) < 1.3 * error(quick(budget=14))

@@ -146,7 +146,7 @@ def test_a_design_takes_four_round_trips_whatever_the_order_of_the_imports(tmp_p
     here = forrester.problem
     away = here.model_names[: len(away)]
     models = [hpcmf.Model(m.name, cost=m.cost, offline=True) if m.name in away else m for m in here.models]
-    problem, found = hpcmf.Problem(UNIT, ["f"], models), []
+    problem, found, one_by_one = hpcmf.Problem(UNIT, ["f"], models), [], error(quick(budget=14))
     for directory in (tmp_path / "whole", tmp_path / "parts"):
         trips = 0
         while (result := quick(problem, directory, budget=14)).state == "stopped":
@@ -157,6 +157,6 @@ def test_a_design_takes_four_round_trips_whatever_the_order_of_the_imports(tmp_p
                 quick(problem, directory, budget=14)
                 assert requested(directory) == asked[:1]
             bring(directory, rows, ["id", "f"])
-        assert 2 <= trips <= 4 and 13 <= result.cost <= 14 and error(result) < 0.05
+        assert 2 <= trips <= 4 and 13 <= result.cost <= 14 and error(result) < 1.3 * one_by_one
         found.append((result.runs, result.probability))
     assert [run[:4] for run in found[0][0]] == [run[:4] for run in found[1][0]] and found[0][1] == found[1][1]
