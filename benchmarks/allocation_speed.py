@@ -24,15 +24,15 @@ from threadpoolctl import threadpool_limits
 from hpcmf import allocate
 from hpcmf.config.statistics import load_ensemble
 
-TARGET, TARGET_GROUPS = 200, 3301  # 12 models in groups of up to 7
+TARGETS, TARGET_GROUPS = {"default": 200, "cvxopt": 100}, 3301  # 12 models in groups of up to 7
 
 
-def ours(ensemble, largest, budget, tolerances):
+def ours(ensemble, largest, budget, tolerances, solver):
     if budget:
         goal = {"budget": budget, "objective": "absolute"}
     else:
         goal = {"tolerance": dict(zip(ensemble.outputs, tolerances, strict=True))}
-    allocation = allocate(ensemble, max_group_size=largest, **goal)
+    allocation = allocate(ensemble, max_group_size=largest, solver=solver, **goal)
     return allocation.cost, allocation.variance
 
 
@@ -68,12 +68,12 @@ def timed(solver, *case):
     return time.process_time() - start, answer
 
 
-def compare(name, ensemble, largest, goal, baseline):
+def compare(name, ensemble, largest, goal, baseline, route):
     budget = 1e4 * ensemble.costs[0] if goal == "budget" else None
     tolerances = 1e-3 * np.sqrt(ensemble.variance)
     case = (ensemble, largest, budget, tolerances)
     fast, slow = (
-        sorted((timed(ours, *case) for _ in range(3)), key=lambda run: run[0])[1],
+        sorted((timed(ours, *case, route) for _ in range(3)), key=lambda run: run[0])[1],
         timed(baseline, *case),
     )
     groups = len(all_groups(len(ensemble.models), largest))
@@ -86,10 +86,10 @@ def compare(name, ensemble, largest, goal, baseline):
         else:
             result = f"cost {answer[0]:,.1f}, stderr / tolerance {(answer[1] ** 0.5 / tolerances).max():.6f}"
         print(f"  {solver:<9}{seconds:>9.3f} s  {result}")
-    ratio = slow[0] / fast[0]
-    met = ratio >= TARGET or groups < TARGET_GROUPS
+    ratio, target = slow[0] / fast[0], TARGETS[route]
+    met = ratio >= target or groups < TARGET_GROUPS
     verdict = f"from {TARGET_GROUPS:,} groups" if groups < TARGET_GROUPS else "met" if met else "MISSED"
-    print(f"  ratio of CPU times {ratio:.0f} (target {TARGET}: {verdict})", flush=True)
+    print(f"  ratio of CPU times {ratio:.0f} (target {target}: {verdict})", flush=True)
     return met
 
 
@@ -99,6 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("--max-group-size", type=int, nargs="+", default=[4])
     parser.add_argument("--goal", choices=["tolerance", "budget"], nargs="+", default=["tolerance", "budget"])
     parser.add_argument("--textbook", action="store_true", help="the plain SDP even if BLUEST is installed")
+    parser.add_argument("--solver", choices=TARGETS, default="default")
     options = parser.parse_args()
     baseline = bluest if find_spec("bluest") and not options.textbook else textbook
     if baseline is bluest:
@@ -108,7 +109,7 @@ if __name__ == "__main__":
     ensembles = {Path(file).name: load_ensemble(file) for file in options.files}
     with threadpool_limits(1):
         results = [
-            compare(name, ensemble, largest, goal, baseline)
+            compare(name, ensemble, largest, goal, baseline, options.solver)
             for name, ensemble in (ensembles or {"made-up hierarchy": hierarchy(12, 6)}).items()
             for largest in options.max_group_size
             for goal in options.goal

@@ -26,7 +26,7 @@ from hpcmf.tasks import Batch, Task
 # often alone, and twice this leaves room for that. Without a budget, it is of what the runs once cost.
 RANDOM_SHARE = 1 / 3
 # The same for other inputs, where the values only guide the plan.
-GUIDING_SHARE = 0.05
+GUIDING_SHARE = 0.02
 
 
 class ExistingRuns:
