@@ -38,8 +38,8 @@ if __name__ == "__main__":
             apart, relieved = zip(*differences(load_ensemble(file), relaxed), strict=True)
             worst = max(worst, *apart)
             print(
-                f"{Path(file).name:22}{'real' if relaxed else 'whole':6}counts: at most {max(apart):.1e} apart in "
-                f"{len(apart)} cases; one solver took over from the other in {sum(relieved)}",
+                f"{Path(file).name:22}{'real' if relaxed else 'whole':6}counts: at most "
+                f"{max(apart):.1e} apart in {len(apart)} cases; one solver took over in {sum(relieved)}",
                 flush=True,
             )
     sys.exit(worst > TARGET)
