@@ -4,16 +4,20 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.schema import Section, Text, listed, words
 from hpcmf.files.text import read_text
+from hpcmf.limits import MAX_CORES, MAX_THREADS
 from hpcmf.models.adapters.command import Command
 from hpcmf.models.adapters.dakota import PARAMETERS_FILE, RESULTS_FILE, DakotaDriver
+from hpcmf.models.adapters.launching import launchers_in
 from hpcmf.models.adapters.placeholders import Template
 from hpcmf.models.addresses import Addresses
 from hpcmf.models.inputs import Inputs
@@ -22,6 +26,7 @@ TEMPLATE_SUFFIXES = (".tmpl", ".template", ".tpl")
 # Scripts run where they are, so that they find their own modules. Other files are copied for each sample.
 SCRIPT_SUFFIXES = (".awk", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".py", ".r", ".rb", ".sh")
 DAKOTA_KEYS = ("parameters_format", "parameters_file", "analysis_components")
+SHARED_SCRATCH = ".hpcmf-work"
 SHELL_WORDS = frozenset({"|", "||", "&&", "<", ">", ">>", "2>", "2>&1"})
 
 
@@ -45,6 +50,14 @@ class CommandKeys(Section):
     failure_pattern: str | None = None
     success_pattern: str | None = None
     scratch: str | None = None
+    ranks: Annotated[int, Field(ge=1, le=MAX_CORES)] | None = None
+    threads: Annotated[int, Field(ge=1, le=MAX_THREADS)] | None = None
+    launcher: Annotated[list[Text] | None, BeforeValidator(words)] = None
+
+    @property
+    def cores(self) -> int:
+        return (self.ranks or 1) * (self.threads or 1)
+
     interface: Literal["dakota"] | None = None
     parameters_format: Literal["standard", "aprepro"] | None = None
     parameters_file: str | None = None
@@ -68,8 +81,12 @@ class CommandKeys(Section):
                     f"{name!r} would be shared by all samples. Give a path in the work directory."
                 )
         parameters = {"here": str(base), **({"fidelity": fidelity} if fidelity else {}), **self.parameters}
-        names = {"seed": 1, **parameters, **example}
+        parallel = self.ranks or self.threads or self.launcher
+        placed = {"ranks": 1, "threads": 1, "hosts": ""} if parallel else {}
+        names = {"seed": 1, **placed, **parameters, **example}
         arguments, files = self._located(base)
+        calls = self._launchers_called(base)
+        launcher = [] if self.launcher is None and calls else self.launcher
         command = Command(
             arguments=[Template(argument, names) for argument in arguments],
             inputs=inputs,
@@ -87,6 +104,11 @@ class CommandKeys(Section):
             success_pattern=_compiled(self.success_pattern) if self.success_pattern else None,
             output_file=self.output_file and str(Path(self.output_file)),
             scratch=None if self.scratch is None else _path(base, self.scratch),
+            ranks=self.ranks or 1,
+            threads=self.threads or 1,
+            launcher=None if launcher is None else [Template(word, names) for word in launcher],
+            calls=frozenset(calls),
+            shared_scratch=base / SHARED_SCRATCH,
         )
         filled = (*command.arguments, *command.templates.values(), *command.environment.values())
         used = set().union(*(template.used for template in filled))
@@ -108,7 +130,7 @@ class CommandKeys(Section):
         # Dakota starts a driver by execvp, which hands a script without a first line `#!` to the shell.
         shell = ["/bin/sh"] if program.is_absolute() and _lacks_interpreter(program) else []
         before, after = ([Template(word, names) for word in part] for part in (shell, files))
-        shared = {key: value for key, value in vars(command).items() if key != "failures"}
+        shared = {each.name: getattr(command, each.name) for each in fields(command) if each.init}
         shared.update(arguments=[*before, *command.arguments, *after], output_file=files[1])
         return DakotaDriver(
             **shared,
@@ -122,6 +144,18 @@ class CommandKeys(Section):
     def named_files(self) -> list[str]:
         """Whatever may be the path of a file of the user's."""
         return [*self.command, *self.template.values(), *self.files]
+
+    def _launchers_called(self, base: Path) -> set[str]:
+        """By the command or a script that it names. Under another, each rank would start them all."""
+        texts = [" ".join(self.command)]
+        for name in (*self.named_files(), shutil.which(self.command[0]) or ""):
+            if not os.path.isfile(path := base / os.path.expanduser(name)):
+                continue
+            with suppress(OSError), open(path, "rb") as file:
+                start = file.read(2)
+                if start == b"#!" or not {*SCRIPT_SUFFIXES, ".bash"}.isdisjoint(Path(name.lower()).suffixes):
+                    texts.append((start + file.read(2**20)).decode(errors="replace"))
+        return set().union(*map(launchers_in, texts))
 
     def _checked_keys(self, outputs: Mapping[str, int]) -> dict[str, str]:
         for name in self.keys:

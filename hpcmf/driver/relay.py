@@ -5,8 +5,9 @@ import hashlib
 import io
 import itertools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from hpcmf.errors import AWAITING, InputError, ModelError, Stopped
 from hpcmf.files.titles import as_text, titles_of
 from hpcmf.limits import MAX_REQUESTED_NUMBERS
 from hpcmf.models.adapters.seeds import draw_seed
-from hpcmf.models.addresses import Addresses, Purpose, purpose_of
+from hpcmf.models.addresses import Picks, Purpose, purpose_of
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.dispatcher import Dispatcher
 from hpcmf.store import paths
@@ -59,7 +60,7 @@ class Relay:
         here = []
         for task in tasks:
             if task.values is not None:
-                self._ready.append(self._outcome(task, task.values, GIVEN, "The existing run failed."))
+                self._ready.append(self._outcome(task, task.values, GIVEN))
             elif self._offline.isdisjoint(task.models):
                 here.append(task)
             else:
@@ -101,7 +102,7 @@ class Relay:
                 values = np.array([rows.get(key) or exchange.values[key] for key in part])
                 piece = task.cut(first)[1].cut(len(part))[0]
                 reasons = [exchange.failures.get(key, "") for key in part]
-                self._ready.append(self._outcome(piece, values, OFFLINE, *reasons))
+                self._ready.append(self._outcome(piece, values, OFFLINE, reasons))
                 self._answered = True
             else:
                 self._waiting |= {key: requests[key] for key in part}
@@ -119,32 +120,27 @@ class Relay:
                 f"The plan asks for {count:,} offline runs at once, and the limit is {most:,}. "
                 f"Cap model {model.name!r} with `max_samples`, or let it run here."
             )
-        asked = (
-            Asked(task.stream, task.models[0], task.start + row, point)
-            for row, point in enumerate(self._points(task).tolist())
-        )
-        return {id_of(each, model.name, str(model.version), seed): each for each in asked}
+        return {id_of(each, model.name, str(model.version), seed): each for each in self._runs_of(task)}
 
-    def _points(self, task: Task) -> Floats:
-        if task.points is not None:
-            return task.points
-        return self._problem.inputs.draw(
-            Addresses(self._settings.seed, task.stream, task.start, task.samples)
-        )
+    def _runs_of(self, task: Task) -> list[Asked]:
+        where = self._settings.seed, task.stream, task.start, task.samples, task.points
+        addresses, points = self._problem.inputs.located(*where)
+        picks = addresses.indices.tolist() if isinstance(addresses, Picks) else [None] * task.samples
+        return [
+            Asked(task.stream, task.models[0], task.start + row, point, picks[row])
+            for row, point in enumerate(points.tolist())
+        ]
 
-    def _outcome(self, task: Task, values: Floats, origin: int, *reasons: str) -> Outcome:
-        """`reasons` say why rows failed: one for each, or one for all."""
-        (model,), rows = task.models, np.flatnonzero(np.isnan(values[:, 0])).tolist()
-        points = self._points(task) if rows else np.empty(0)
-        failures = tuple(
-            Failure(model, task.stream, task.start + row, points[row].tolist(), 1, reason, reason, True)
-            for row in rows
-            for reason in [reasons[row % len(reasons)]]
-        )
+    def _outcome(self, task: Task, values: Floats, origin: int, reasons: Sequence[str] = ()) -> Outcome:
+        rows = np.flatnonzero(np.isnan(values[:, 0])).tolist()
         if origin == GIVEN and purpose_of(task.stream) is Purpose.DESIGN:  # no estimate rests on these
-            failures = ()
-        details = {"began": time.time(), "worker": origin, "points": task.points, "failures": failures}
-        return Outcome([Batch(task.stream, model, task.start, values, **details)])  # type: ignore[arg-type]
+            rows = []
+        runs = self._runs_of(task) if rows else []
+        failures = [
+            _failure(runs[row], reasons[row] if reasons else "The existing run failed.", True) for row in rows
+        ]
+        batch = Batch(task.stream, task.models[0], task.start, values, 0.0, time.time(), origin)
+        return Outcome([replace(batch, points=task.points, failures=tuple(failures))])
 
     def _stop(self) -> Iterator[Outcome]:
         exchange = self._exchange
@@ -154,8 +150,7 @@ class Relay:
         if not failed:
             raise Stopped(AWAITING)
         for key in failed:
-            (stream, model, index, point), reason = self._waiting[key], exchange.failures[key]
-            yield Outcome(failure=Failure(model, stream, index, point, 1, reason, reason, False))
+            yield Outcome(failure=_failure(self._waiting[key], exchange.failures[key], False))
         names = self._problem.model_names
         lines = [
             f"Run {key} of model {names[self._waiting[key].model]!r} failed: {exchange.failures[key]}"
@@ -207,6 +202,10 @@ class Relay:
         return text.getvalue()
 
 
+def _failure(run: Asked, reason: str, dropped: bool) -> Failure:
+    return Failure(run.model, run.stream, run.sample, run.point, 1, reason, reason, dropped, pick=run.pick)
+
+
 def seed_of(asked: Asked, seed: int) -> int:
     """The one that a program would be given for this sample."""
-    return draw_seed(next(iter(Addresses(seed, asked.stream, asked.sample, 1))))
+    return draw_seed(next(iter(asked.address(seed))))

@@ -14,7 +14,10 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hpcmf.errors import InputError
+from hpcmf.models.addresses import Addresses, addresses_of
 from hpcmf.store import paths
 from hpcmf.store.atomic import cannot_write, replacing, sync_directory
 from hpcmf.store.retrying import names_in, retried
@@ -32,6 +35,11 @@ class Asked(NamedTuple):
     model: int
     sample: int
     point: list[float]
+    pick: int | None = None  # in a stream of picks, the index of the sample that was picked
+
+    def address(self, seed: int) -> Addresses:
+        picks = None if self.pick is None else np.array([[self.pick]], dtype=float)
+        return addresses_of(seed, self.stream, self.sample, 1, picks)
 
 
 def id_of(asked: Asked, name: str, version: str, seed: int) -> str:

@@ -141,10 +141,7 @@ class Study:
 
     def _request(self, key: str) -> Request:
         asked = self._exchange.asked[key]
-        model, address = (
-            self._problem.models[asked.model],
-            Addresses(self._seed, asked.stream, asked.sample, 1),
-        )
+        model, address = self._problem.models[asked.model], asked.address(self._seed)
         seed = seed_of(asked, self._seed) if model.stochastic else None
         return Request(key, model.name, self._problem.inputs.values(asked.point), seed, asked.point, address)
 

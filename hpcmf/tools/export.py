@@ -15,7 +15,7 @@ from hpcmf.config.exported import LABELS
 from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
 from hpcmf.files.titles import as_text, titles_of
-from hpcmf.models.addresses import Addresses, purpose_of
+from hpcmf.models.addresses import purpose_name
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Layout
 from hpcmf.store import paths
@@ -87,9 +87,9 @@ def _chunks(archive: Archive, inputs: Inputs | None, seed: int) -> Iterator[Chun
     for stream, model in archive.series:
         for batch in archive.batches(stream, model):
             points = batch.points
-            if points is None:
-                assert inputs is not None
-                points = inputs.draw(Addresses(seed, stream, batch.start, batch.count))
+            if inputs is not None:
+                _, points = inputs.located(seed, stream, batch.start, batch.count, points)
+            assert points is not None
             yield Chunk(stream, model, batch.start, points, batch.values)
 
 
@@ -115,7 +115,7 @@ def _write_csv(
                 cells[:, everything[name]] = values[:, columns]
             failed = np.isnan(values[:, 0])
             cells[failed] = None
-            label = purpose_of(stream).name.lower(), as_text(models[model])
+            label = purpose_name(stream), as_text(models[model])
             rows = zip(
                 range(start, start + len(values)),
                 failed.tolist(),

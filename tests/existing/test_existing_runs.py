@@ -94,6 +94,14 @@ def test_other_settings(forty, options):
     )
 
 
+@pytest.mark.parametrize("options", [NO_NEW, {}], ids=["no-new", "picks"])
+def test_a_tail(forty, options):
+    name = "quantile(y, 0.9)"
+    result = run(forty, quantities=[name], **options)
+    truth = np.quantile(FUNCTIONS["fine"](points(10**6)), 0.9)
+    assert abs(result.mean[name] - truth) < 4 * result.stderr[name] < 0.4 and is_right(result, 0.03)
+
+
 def test_two_models_at_the_same_points_share_samples_and_repeats_count_once(tmp_path, forty):
     rounded = np.array([[float(f"{value:.9g}") for value in row] for row in points(40)[::-1]])
     medium = table(tmp_path / "medium.csv", np.vstack([rounded, points(100, 1), rounded[:3]]), "medium")

@@ -8,6 +8,7 @@ from offline.courier import INPUTS, bring, fine, problem, results, run
 from sequential.designs import error, quick
 
 import hpcmf
+from hpcmf.models.addresses import PICKED
 from hpcmf.problems import forrester
 
 HERE = problem(offline=False)
@@ -23,17 +24,20 @@ def finish(study, where=HERE):
     return asked
 
 
-def test_with_no_offline_model_it_asks_for_all_and_noise_follows_the_sample(tmp_path):
+@pytest.mark.parametrize("quantities", [[], ["P(y > 2)"]], ids=["means", "picks"])
+def test_with_no_offline_model_it_asks_for_all_and_noise_follows_the_sample(tmp_path, quantities):
+    goal = {"budget": 60, "quantities": quantities}
     models = [
         hpcmf.Model(name, lambda x, rng, k=k: x[0] + k * x[1] + rng.normal(), cost, stochastic=True)
         for name, k, cost in (("fine", 0.3, 1), ("coarse", 0, 0.05))
     ]
     noisy = hpcmf.Problem(INPUTS, ["y"], [*models, hpcmf.surrogate("fit", of="coarse", cost=0.01)])
-    asked = finish(study := hpcmf.Study(noisy, tmp_path, budget=60), noisy)
-    direct = hpcmf.run(noisy, budget=60, progress=False)
+    asked = finish(study := hpcmf.Study(noisy, tmp_path, **goal), noisy)
+    direct = hpcmf.run(noisy, **goal, progress=False)
     assert (study.result().mean, study.result().stderr) == (direct.mean, direct.stderr)
+    assert any(request._address.stream & PICKED for request in asked) == bool(quantities)
     assert len(set(asked)) == len(asked) == direct.evaluations["fine"] + direct.evaluations["coarse"]
-    assert hpcmf.Study(noisy, tmp_path, budget=60).done and hpcmf.load(tmp_path).mean == direct.mean
+    assert hpcmf.Study(noisy, tmp_path, **goal).done and hpcmf.load(tmp_path).mean == direct.mean
 
 
 def test_a_new_study_goes_on_and_results_may_come_in_any_form(tmp_path):

@@ -17,7 +17,7 @@ PARAMETERS_FILE, RESULTS_FILE = "params.in", "results.out"
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([edq][+-]?\d+|[+-]\d{3})?|nan|inf(inity)?)", re.IGNORECASE)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class DakotaDriver(Command):
     """`output_file` is the results file. `states` names the parameters that are written after the inputs."""
 
@@ -40,9 +40,9 @@ class DakotaDriver(Command):
             parameters_text(variables, labels_of(self.outputs), components, self.aprepro), encoding="utf-8"
         )
 
-    def _environment(self, values: Mapping[str, Any]) -> dict[str, str]:
+    def _environment(self, values: Mapping[str, Any], added: dict[str, str]) -> dict[str, str]:
         """As Dakota sets it. Drivers count on finding their helpers without a path."""
-        environment = super()._environment(values)
+        environment = super()._environment(values, added)
         searched = [".", self.parameters["here"], environment.get("PATH", os.defpath)]
         return environment | {
             "PATH": os.pathsep.join(searched),
