@@ -12,6 +12,9 @@ from hpcmf.models.addresses import group_of
 from hpcmf.statistics.moments import Moments
 from hpcmf.statistics.quantities import Features
 
+# In place of a worker's number, for values that were not computed here. Given ones also cost nothing.
+OFFLINE, GIVEN = -1, -2
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -158,6 +161,7 @@ class Task(NamedTuple):
 
     Tasks of a later `turn` start only when none of an earlier one is waiting.
     In a stream of picks, `points` has one column: the index of each sample that was picked.
+    A task with `values` holds existing runs of one model, which need only be stored. It is never cut.
     """
 
     stream: int
@@ -166,6 +170,7 @@ class Task(NamedTuple):
     samples: int
     points: Floats | None = None
     turn: int = 0
+    values: Floats | None = None
 
     def cut(self, samples: int) -> tuple["Task", "Task"]:
         first, rest = (None, None) if self.points is None else (self.points[:samples], self.points[samples:])
@@ -220,16 +225,25 @@ class Timings:
         self._seconds = [[0.0, 0.0] for _ in range(models)]
         self._counts = [[0, 0] for _ in range(models)]
         self._slowest = [0.0] * models
+        self._untimed = [0] * models
 
     @classmethod
     def stored(cls, models: int, table: np.ndarray) -> Self:
         """Those of the batches in an archive's table."""
-        timings = cls(models)
+        timings, offline = cls(models), table[table["worker"] == OFFLINE]
+        timings._untimed = np.bincount(offline["model"], offline["count"], models).astype(int).tolist()
+        table = table[table["worker"] >= 0]
         for model, cold in set(table[["model", "cold"]].tolist()):
             rows = table[(table["model"] == model) & (table["cold"] == cold)]
             slowest = float((rows["seconds"] / rows["count"]).max())
             timings.add(model, int(rows["count"].sum()), float(rows["seconds"].sum()), bool(cold), slowest)
         return timings
+
+    def add_batch(self, batch: Batch) -> None:
+        if batch.worker >= 0:
+            self.add(batch.model, batch.count, batch.seconds, batch.cold)
+        elif batch.worker == OFFLINE:
+            self._untimed[batch.model] += batch.count
 
     def add(self, model: int, count: int, seconds: float, cold: bool, slowest: float | None = None) -> None:
         """`slowest` is the most that one of them took, if these are several batches."""
@@ -239,7 +253,7 @@ class Timings:
             self._slowest[model] = max(self._slowest[model], slowest or seconds / count)
 
     def count(self, model: int) -> int:
-        return sum(self._counts[model])
+        return sum(self._counts[model]) + self._untimed[model]
 
     def only_cold(self, model: int) -> bool:
         """Whether all that is known is one or two first calls."""
@@ -265,4 +279,4 @@ class Timings:
         )
 
     def evaluations(self) -> list[int]:
-        return [sum(counts) for counts in self._counts]
+        return [self.count(model) for model in range(len(self._counts))]

@@ -43,6 +43,7 @@ class Accounts:
         self.campaign, self._state, models = campaign, state, campaign.problem.models
         self.failed = np.bincount(stored.table["model"], stored.table["failed"], len(models)).astype(int)
         may_fail = campaign.settings.drops_failures or bool(self.failed.any())
+        may_fail |= campaign.existing is not None and campaign.existing.has_failures()
         factors = campaign.problem.inputs.factors
         self.features = features_of(campaign.problem.layout, campaign.quantities, factors, may_fail)
         self.runs = Runs(factors, stored, len(models))
@@ -112,7 +113,7 @@ class Accounts:
         if outcome.summary is not None:
             self._count(outcome.summary)
         for batch in outcome.batches:
-            self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
+            self.timings.add_batch(batch)
             self.retried += batch.retried
             if batch.failures:
                 self.failed[batch.model] += int(np.isnan(batch.values[:, 0]).sum())

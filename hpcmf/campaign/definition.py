@@ -1,9 +1,10 @@
 """A campaign's settings, checked against its problem before anything is evaluated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from hpcmf.allocation.methods import METHODS
+from hpcmf.campaign.existing_samples import ExistingSamples
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.campaign.sobol import for_indices, in_samples
 from hpcmf.config.settings import Settings
@@ -38,6 +39,7 @@ class Campaign:
     uncoupled: list[set[int]]
     extrapolated: tuple[int, ...]
     tails: list[Tail]
+    existing: ExistingSamples | None = field(default=None, kw_only=True)
 
     @property
     def names(self) -> list[str]:
@@ -73,7 +75,10 @@ def define(problem: Problem, settings: Settings) -> Campaign:
         raise InputError(f"The budget buys over {MAX_SAMPLES:.0e} samples, which is the limit. Lower it.")
     caps = {problem.index(name): cap for name, cap in most.items()}
     uncoupled = [{problem.index(name) for name in pair} for pair in settings.uncoupled]
-    usable = _usable(problem, settings, caps)
+    existing = ExistingSamples(problem, settings) if settings.existing else None
+    usable = _usable(
+        problem, settings, {m: cap + (existing.count(m) if existing else 0) for m, cap in caps.items()}
+    )
     if any(model.cost for model in problem.models) and not any(
         problem.models[model].cost for model in usable
     ):
@@ -86,7 +91,9 @@ def define(problem: Problem, settings: Settings) -> Campaign:
     campaign = Campaign(
         problem, settings, budget, quantities, targets, usable, caps, floors, uncoupled, extrapolated, tails
     )
+    campaign = replace(campaign, existing=existing)
     _check_floors(campaign)
+    _check_costs(campaign)
     if extrapolated or settings.mse is not None:
         _check_hierarchy(campaign)
     return campaign
@@ -103,8 +110,22 @@ def _usable(problem: Problem, settings: Settings, caps: Mapping[int, int]) -> tu
         raise InputError(
             f"The restrictions rule out the high-fidelity model, {problem.model_names[0]!r}. Allow it, or "
             "make another model the first."
+            + " Existing runs can stand for it only with random = true."
+            * bool(settings.existing)
         )
     return (0,) if METHODS[settings.method].one_model and settings.mse is None else tuple(sorted(usable))
+
+
+def _check_costs(campaign: Campaign) -> None:
+    """Measured costs are put in the declared unit by timing the declared models too."""
+    models = {index: campaign.problem.models[index] for index in campaign.usable}
+    away = [model.name for index, model in models.items() if model.offline or campaign.caps.get(index) == 0]
+    for model in models.values():
+        if away and model.cost is None:
+            raise InputError(
+                f"Model {away[0]!r} does not run here, so costs cannot be measured. Give every model its "
+                f"`cost`, beginning with {model.name!r}."
+            )
 
 
 def _check_floors(campaign: Campaign) -> None:
@@ -136,6 +157,7 @@ def _check_hierarchy(campaign: Campaign) -> None:
             set(problem.outputs_of(m)) != set(problem.outputs) for m in levels
         ),
         "no `max_samples` but 0": settings.mse is not None and any(campaign.caps.values()),
+        "leave to run every model in use": any(campaign.caps.get(model) == 0 for model in levels),
         "models that can all be coupled": bool(campaign.uncoupled),
         "no other `quantities` than the means": len(campaign.names) > len(problem.outputs),
         "a pilot of every level": settings.mse is not None

@@ -59,7 +59,7 @@ class HeadStart:
         campaign, settings = accounts.campaign, accounts.campaign.settings
         self._models, self._cheap = campaign.usable, campaign.usable[1:]
         limits = campaign.caps, campaign.floors, campaign.uncoupled, settings.groups, settings.max_group_size
-        restricted = any(limits) or campaign.extrapolated or settings.pilot.statistics
+        restricted = any(limits) or campaign.extrapolated or settings.pilot.statistics or campaign.existing
         free = METHODS[settings.method].free_groups and not restricted and settings.rounds != 1
         whole = all(len(campaign.problem.outputs_of(m)) == len(campaign.problem.outputs) for m in self._cheap)
         self._applies = bool(enabled and free and whole and self._cheap)

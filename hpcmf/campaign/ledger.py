@@ -3,11 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from hpcmf.arrays import Floats, Group
 from hpcmf.models.addresses import PICK_FREEZE, PICKED, Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Summary, Task
+from hpcmf.tasks import GIVEN, Outcome, Summary, Task
 
 Range = tuple[int, int]
 BLOCKS_PER_READ = 4
@@ -38,6 +41,12 @@ class Ledger:
     def __init__(self, features: Features, archive: Archive) -> None:
         self.features, self._archive = features, archive
         self._horizons: dict[int, int] = {}
+        given = archive.table[archive.table["worker"] == GIVEN]
+        # By model, the existing runs among the samples. They count against neither the budget nor a cap.
+        self.free = np.zeros(len(features.layout.given), dtype=int)
+        for stream, model, count in given[["stream", "model", "count"]].tolist():
+            self.free[model] += count * is_sampled(stream)
+        self.guides: list[tuple[Group, list[Floats]]] = []  # values at inputs that were not drawn at random
         self.tallies: dict[int, Tally] = {}
         self._ranges: dict[tuple[int, int], list[Range]] = defaultdict(list)
         for stream, model in archive.series:
@@ -78,6 +87,7 @@ class Ledger:
             self._note(batch.stream, batch.model, batch.start, batch.count)
             if is_sampled(batch.stream):
                 self.tally(batch.stream).add(batch.model, batch.start, batch.values, outcome.blocks)
+                self.free[batch.model] += batch.count * (batch.worker == GIVEN)
         if outcome.blocks:
             self.tally(outcome.batches[0].stream).add_blocks(outcome.blocks)
         if (summary := outcome.summary) is not None:

@@ -18,7 +18,9 @@ class Overlap:
     """One worker is never idle, so it runs promised samples only when they are to be seen."""
 
     def __init__(self, accounts: Accounts, workers: int) -> None:
-        self._accounts, self._parallel = accounts, workers > 1
+        # Whoever runs an offline model is a further worker, and promised samples save round trips.
+        offline = any(model.offline for model in accounts.campaign.problem.models)
+        self._accounts, self._parallel = accounts, workers > 1 or offline
         settings = accounts.campaign.settings
         # Measured costs differ from run to run anyway, so one worker need promise nothing for others' sake.
         useful = self._parallel or not accounts.measured

@@ -134,6 +134,7 @@ class CampaignState:
         history: the estimates after each round, for the report.
         ahead: the streams that have samples promised and not yet seen.
         kept_inputs: those of the first samples, for the report, where the record cannot give them.
+        existing: for each lot of such runs, the digests of its `files` and the `streams` that it went into.
     """
 
     phase: Phase = Phase.TRAINING
@@ -152,6 +153,7 @@ class CampaignState:
     ahead: dict[int, Ahead] = field(default_factory=dict)
     lead: Lead = Lead()
     kept_inputs: dict[str, Any] | None = None
+    existing: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def planned_pilot(self) -> int | None:

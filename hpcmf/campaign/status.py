@@ -41,6 +41,7 @@ def estimates_of(
     if not analysis.has_estimate:
         return summary, []
     estimates, warnings = analysis.estimates(), []
+    cost += analysis.free_cost  # a saving is the method's, so existing runs are priced like new ones
     ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
     ensemble = ensemble and per_run(ensemble, analysis.features)
     labels = [f"[{', '.join(group)}]" for group in members]
@@ -110,6 +111,7 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
         "training_cost": accounts.training_cost(),
         "core_seconds": accounts.timings.seconds().sum(),
         "evaluations": dict(zip(names, evaluations, strict=True)),
+        **({"existing": dict(zip(names, accounts.ledger.free, strict=True))} if campaign.existing else {}),
         "model_costs": dict(zip(names, accounts.run_costs(), strict=True)),
         "progress": sum(evaluations),
         "failed": accounts.failed.sum() + len(unresolved),
@@ -133,19 +135,23 @@ def forecast(allocation: Allocation, accounts: Accounts, workers: int) -> dict[s
     """The allocation, with the core-hours and wall time that its new samples will take."""
     problem, rates = accounts.campaign.problem, _rates(accounts)
     wanted = np.array([allocation.evaluations.get(name, 0) for name in problem.model_names], dtype=int)
+    wanted -= (free := accounts.ledger.free)
     new = np.maximum(wanted - accounts.timings.evaluations(), 0)
     seconds = float(new[new > 0] @ rates[new > 0])
     longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
     wall = max(seconds / workers, longest / accounts.runs.size)
     runs = {name: count * accounts.runs.size for name, count in allocation.evaluations.items()}
-    plan = allocation.to_dict() | {"evaluations": runs}
+    plan = allocation.to_dict() | {
+        "evaluations": runs,
+        "cost": allocation.cost - float(free @ np.nan_to_num(accounts.costs())),
+    }
     return plan | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
 
 
 def progress_of(accounts: Accounts, wanted: Sequence[int], workers: int) -> tuple[float, float | None]:
     """The share done and the seconds left, on the way to these evaluations per model."""
     done, rates = np.array(accounts.timings.evaluations()), np.nan_to_num(_rates(accounts))
-    spent, ahead = float(done @ rates), float(np.maximum(wanted - done, 0) @ rates)
+    spent, ahead = float(done @ rates), float(np.maximum(wanted - done - accounts.ledger.free, 0) @ rates)
     return (spent / (spent + ahead), ahead / workers) if spent else (0.0, None)
 
 

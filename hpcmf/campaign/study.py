@@ -7,6 +7,7 @@ from typing import Any
 from hpcmf.arrays import Group
 from hpcmf.campaign.accounts import Accounts, Steps, refuse_other_quantities
 from hpcmf.campaign.definition import Campaign
+from hpcmf.campaign.existing import ExistingRuns
 from hpcmf.campaign.head_start import HeadStart
 from hpcmf.campaign.kept_inputs import kept_inputs
 from hpcmf.campaign.overlap import Overlap
@@ -60,6 +61,8 @@ class CampaignStudy:
         self.accounts = Accounts(campaign, self.state, saved.samples)
         self.timings, self._asked = self.accounts.runs.timings, self.accounts.timings.evaluations()
         self._training = Training(self.accounts, self.state, saved.samples)
+        self._existing = ExistingRuns(self.accounts, self.state, saved.samples)
+        self._notes += campaign.existing.notes if campaign.existing else ()
         self._for_tails = self._tail_samples(whole_samples(saved.samples, self.state.factors))
         self._tail_estimates: tuple[object, TailEstimates] | None = None
         self._overlap = Overlap(self.accounts, 1 if plan_only else workers)
@@ -99,6 +102,7 @@ class CampaignStudy:
     def tell(self, outcome: Outcome) -> None:
         self._overlap.count(outcome)
         self._for_tails.add(self.accounts.add(outcome).batches)
+        self._existing.add(outcome.batches)
         self._training.add(outcome.batches)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
@@ -135,6 +139,7 @@ class CampaignStudy:
 
     def _train(self) -> Steps[None]:
         yield from self._training.steps()
+        yield from self._existing.steps()
         self._trained = True
         if self.state.phase is Phase.TRAINING:
             self.state.phase = Phase.PILOT

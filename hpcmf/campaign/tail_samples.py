@@ -70,7 +70,8 @@ class TailSamples:
                 rows = batch.values[
                     :room, [given[name].start if name in given else 0 for name in self.outputs]
                 ]
-                rows = rows if batch.points is None else np.hstack([rows, batch.points[:room]])
+                if batch.points is not None and batch.stream & PICKED:
+                    rows = np.hstack([rows, batch.points[:room]])
                 self._series.setdefault((batch.stream, batch.model), _Series(rows.shape[1])).add(
                     batch.start, rows
                 )

@@ -29,6 +29,8 @@ import click
 @click.option("--taken", metavar="A,B=N", multiple=True, help="Samples that exist; the budget covers them.")
 @click.option("--cost", metavar="MODEL=C", multiple=True, help="Supply or replace a model's cost.")
 @click.option("--relaxed", is_flag=True, help="Leave the counts real.")
+@click.option("--solver", metavar="S", help="For mlblue and acv-is: default, or cvxopt for the paper's SDP.")
+@click.option("--repair", is_flag=True, help="Accept a covariance that is not positive semidefinite.")
 @click.option("--compare", is_flag=True, help="Show every method side by side.")
 @click.option("--pareto", metavar="N", type=int, help="Show error against cost at N costs up to this one.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -36,7 +38,7 @@ def command(statistics: str, compare: bool, pareto: int | None, as_json: bool, *
     """Allocate samples from statistics alone.
 
     FILE holds costs and covariances as JSON, correlations or pilot outputs as CSV, or BLUEST's .npz.
-    It may also be a campaign directory.
+    It may also be a campaign directory, or a file that `hpcmf export` wrote.
 
     \b
     Examples:

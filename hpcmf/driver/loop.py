@@ -15,6 +15,7 @@ from hpcmf.config.settings import RunSettings
 from hpcmf.driver.identity import code_digest, identity_of, refuse_changes, versions
 from hpcmf.driver.inquest import Inquest
 from hpcmf.driver.progress import Progress
+from hpcmf.driver.relay import Relay
 from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
 from hpcmf.models.problem import Problem
@@ -118,21 +119,22 @@ class _Driver:
 
     def _loop(self) -> None:
         study, store = self.study, self.store
+        dispatcher = self._dispatcher(study.affordable)
         with (
-            closing(self._dispatcher(study.affordable)) as dispatcher,
+            closing(Relay(dispatcher, self.problem, self.invocation.settings, store.directory)) as relay,
             closing(Progress(self.invocation.progress)) as progress,
         ):
             self.pool.on_set_up = partial(self._note_set_up, progress, dispatcher)
             while not study.done:
-                if tasks := study.ask(dispatcher.pending):
+                if tasks := study.ask(relay.pending):
                     self._prepare()
-                    dispatcher.start(tasks)
-                if dispatcher.pending:
+                    relay.start(tasks)
+                if relay.pending:
                     self._report(progress, dispatcher)
                 if store.advanced:
                     self._inquest.note_progress()
                 # A study that has just asked for work may have more, so it is not kept waiting.
-                for outcome in dispatcher.receive(wait=not tasks):
+                for outcome in relay.receive(wait=not tasks):
                     store.add(outcome)
                     study.tell(outcome)
                     self._show_crashes(outcome)

@@ -225,12 +225,13 @@ class Subject(NamedTuple):
     models: list[int]
     seed: int
     directory: Path
+    warnings: list[str]
 
 
 def check(comm: Any, subject: Subject) -> dict[str, Any]:
     """All ranks call it, and all get the report."""
-    campaign, problem, models, seed, directory = subject
-    findings, leads = Findings(), comm is None or comm.rank == 0
+    campaign, problem, models, seed, directory, warnings = subject
+    findings, leads = Findings([], warnings), comm is None or comm.rank == 0
     listen()
     together(comm, lambda: _require_resumable(subject) if leads else None)
     if leads:
@@ -239,6 +240,7 @@ def check(comm: Any, subject: Subject) -> dict[str, Any]:
     runnable = together(
         comm, lambda: [index for index in models if not _needs_training(problem, index, seed)]
     )
+    runnable = [index for index in runnable if not problem.models[index].offline]
     teams = {} if comm is None else split_teams(comm, problem.models, hosts_of_workers(comm))
     with (
         Watchdog(lambda: STOP.signal is not None) as dog,
@@ -268,7 +270,7 @@ def _needs_training(problem: Problem, index: int, seed: int) -> bool:
 
 def _verdict(problem: Problem, index: int, trial: Trial | None, findings: Findings) -> dict[str, Any]:
     model = problem.models[index]
-    row: dict[str, Any] = {"name": model.name, "state": "untrained"}
+    row: dict[str, Any] = {"name": model.name, "state": "offline" if model.offline else "untrained"}
     if trial is None:
         return row
     if trial.error is not None:

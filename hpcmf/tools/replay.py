@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcmf.campaign.state import stored_factors
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import PICK_FREEZE, PICKED, group_of
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE, PICKED, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -36,7 +36,7 @@ def replay(
             )
         else:
             stream, index = _parsed(
-                address, len(problem.models), PICK_FREEZE if problem.inputs.factors else PICKED
+                address, len(problem.models), PICK_FREEZE if problem.inputs.factors else PICKED | EXISTING
             )
             wanted = group_of(stream)[0] if wanted is None else wanted
         points = None
@@ -48,7 +48,7 @@ def replay(
             if batch.points is not None and 0 <= index - batch.start < batch.count:
                 points = batch.points[index - batch.start][None]
     seed, name = stored.record["seed"], problem.model_names[wanted]
-    if points is None and stream & PICKED:
+    if points is None and stream & (PICKED | EXISTING):
         raise InputError(f"Model {name!r} has no sample {address}. Take an address from `hpcmf export`.")
     with (
         one_thread(),
