@@ -79,6 +79,8 @@ def _check(problem: Problem, settings: Settings, factors: Factors) -> None:
         )
     if settings.pilot.statistics is not None:
         raise InputError("Sobol' indices need a pilot of their own. Leave the known `statistics` out.")
+    if settings.existing:
+        raise InputError("Sobol' indices need samples of a special design. Leave the `existing` runs out.")
     for name, cap in settings.max_samples.items():
         if 0 < cap < 2 * factors.runs:
             raise InputError(

@@ -168,7 +168,7 @@ class TailSampling:
                 Wave(self.samples.ready(self._pool, state.chain[-1:]), counts, [None] * levels)
             )
         state.stage += 1
-        if not levels or any(state.waves[-1].planned):
+        if not levels or state.waves[-1].planned[0]:
             state.aimed = list(dict.fromkeys([*state.aimed, *(tail.name for tail in self.targets)]))
         return self._pick() if levels else TailStep.POOL
 
