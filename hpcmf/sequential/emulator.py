@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.spatial import KDTree
+from scipy.special import ndtr
 
 from hpcmf.arrays import Floats
 from hpcmf.sequential.criterion import Criterion, Emulation, Exceedance, Objective, local_uncertainty, thinned
@@ -102,6 +104,8 @@ class Emulator:
         self.posterior = Posterior(domain.prior.process(parameters.mode), sites, values)
         self._targets = domain.sites(measure.points, domain.reference)
         mean, variance, noise = self.posterior.moments(self._targets)
+        self._outputs = mean, np.sqrt(np.maximum(variance + noise, _SETTLED**2))
+        self.mean = self._centre + self._scale * float(mean @ measure.weights)
         self.objective: Objective = Emulation()
         units = self._scale**2  # of the uncertainty, in those of the objective
         self.probability: float | None = None
@@ -118,6 +122,13 @@ class Emulator:
         """The posterior mean and variance of the simulator's mean, and the noise variance."""
         mean, variance, noise = self.posterior.moments(self._domain.sites(points, self._domain.reference))
         return self._centre + self._scale * mean, self._scale**2 * variance, self._scale**2 * noise
+
+    def quantile(self, probability: float) -> float:
+        """The threshold that would be exceeded with the rest of this probability, over the measure."""
+        (mean, deviation), weights = self._outputs, self._measure.weights
+        ends = (mean - 40 * deviation).min(), (mean + 40 * deviation).max()
+        root = brentq(lambda c: ndtr((c - mean) / deviation) @ weights / weights.sum() - probability, *ends)
+        return self._centre + self._scale * root
 
     @property
     def settled(self) -> bool:

@@ -24,6 +24,7 @@ _SURPRISE = 4.0  # standard deviations; 500 normal errors pass it with a chance 
 _RESOLVING_POINTS = 10  # fewer points than this in an event give its probability to no better than 30%
 _GAP_POINTS = 1024  # plenty to find the gaps of an initial design that is small enough to be checked
 _ROUNDING = 1e-6  # of the outputs' spread; repeats printed to seven digits may differ by as much
+_PERCENTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
 _NOTICEABLE = 0.02  # of the probability; a smaller error of integration is not worth a warning
 
 
@@ -113,6 +114,17 @@ class DesignResult:
         mean, variance, _ = self._moments(points)
         return mean, np.sqrt(variance)
 
+    @property
+    def emulated_mean(self) -> float | None:
+        """The mean of the emulator over the measure. It has no error bar, and is as good as the emulator."""
+        return self._emulator().mean if self.history else None
+
+    def emulated_quantile(self, probability: float) -> float:
+        """The value that the emulator stays below with this probability. It has no error bar either."""
+        if not 0 < probability < 1:
+            raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.99.")
+        return self._emulator().quantile(probability)
+
     def at_cost(self, cost: float) -> "DesignResult":
         """The result as it stood when at most this much had been spent."""
         history = [step for step in self.history if step.cost <= cost * SLACK]
@@ -147,7 +159,14 @@ class DesignResult:
         keys = (
             "state output threshold probability deviation uncertainty cost budget evaluations failed warnings"
         )
-        return {key: getattr(self, key) for key in keys.split()} | {"progress": len(self.runs)} | self._why
+        quantiles = {str(p): self.emulated_quantile(p) for p in _PERCENTILES if self.history}
+        emulated = {"emulated_mean": self.emulated_mean, "emulated_quantiles": quantiles}
+        return (
+            {key: getattr(self, key) for key in keys.split()}
+            | emulated
+            | {"progress": len(self.runs)}
+            | self._why
+        )
 
     def _emulator(self) -> Emulator:
         if not self.history:
@@ -251,6 +270,11 @@ def summary(result: Mapping[str, Any]) -> str:
         finding = (
             f"P({output} > {result['threshold']:.12g}) = {result['probability']:.4g}, "
             f"with a standard deviation of at most {result['deviation']:.2g}"
+        )
+    if quantiles := result.get("emulated_quantiles"):
+        listed = ", ".join(f"{float(p):.0%} {value:.4g}" for p, value in quantiles.items())
+        finding += (
+            f"\nOf the emulator, with no error bar: mean {result['emulated_mean']:.4g}; percentiles {listed}"
         )
     width = max(len(name) for name in ("model", *result["evaluations"]))
     lines = [

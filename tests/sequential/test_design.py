@@ -26,6 +26,14 @@ def test_forrester_set_and_probability(standard):
     assert abs(standard.probability - TRUE_SET.mean()) < math.sqrt(standard.uncertainty) < 0.08
 
 
+def test_the_emulators_mean_and_percentiles_are_those_of_the_function():
+    result, exact = quick(budget=20, threshold=None), forrester.problem().evaluate_batch(0, GRID, None)
+    assert result.emulated_mean == pytest.approx(exact.mean(), abs=0.05)
+    assert result.emulated_quantile(0.9) == pytest.approx(np.quantile(exact, 0.9), abs=0.3)
+    assert result.to_dict()["emulated_quantiles"]["0.5"] == pytest.approx(np.median(exact), abs=0.1)
+    assert "Of the emulator, with no error bar" in str(result)
+
+
 def test_single_level_designs_do_worse(standard):
     high, low = (quick(budget=13.5, levels=[name]) for name in ("high", "low"))
     assert high.evaluations == {"high": 12, "low": 6} and low.evaluations == {"high": 3, "low": 42}
