@@ -90,12 +90,12 @@ def test_picks_are_exported_with_their_own_inputs(tmp_path):
 @pytest.mark.timeout(240)
 def test_workers_stops_and_lost_picks_change_nothing(tmp_path):
     goal = {"budget": 8000, "quantities": ["P(q > 2.65)", "cvar(q, 0.9)"]}
-    whole, stops = hpcmf.run(toy.problem(), **goal), 0
+    whole, stops = hpcmf.run(toy.problem(), seed=3, **goal), 0
     toy.campaign_file(tmp_path, "\n".join(f"{key} = {value!r}" for key, value in goal.items()))
     assert hpcmf_json("run", "campaign.toml", "--workers", "2", cwd=tmp_path)["mean"] == whole.mean
     slow = toy.problem(sleep=1 / whole.evaluations["fine"])
     while (
-        result := hpcmf.run(slow, tmp_path / "run", max_time=0.2, verify=False, **goal)
+        result := hpcmf.run(slow, tmp_path / "run", max_time=0.2, verify=False, seed=3, **goal)
     ).state == "stopped":
         assert (stops := stops + 1) < 500
         if stops in (4, 6):

@@ -27,7 +27,10 @@ def test_forrester_set_and_probability(standard):
 
 
 def test_the_emulators_mean_and_percentiles_are_those_of_the_function():
-    result, exact = quick(budget=20, threshold=None), forrester.problem().evaluate_batch(0, GRID, None)
+    result, exact = (
+        quick(budget=20, threshold=None),
+        np.array([forrester.problem.evaluate("high", x) for x in GRID]),
+    )
     assert result.emulated_mean == pytest.approx(exact.mean(), abs=0.05)
     assert result.emulated_quantile(0.9) == pytest.approx(np.quantile(exact, 0.9), abs=0.3)
     assert result.to_dict()["emulated_quantiles"]["0.5"] == pytest.approx(np.median(exact), abs=0.1)

@@ -51,7 +51,8 @@ def wilson_ends(probability: float, stderr: float) -> Floats:
         return np.full(len(SCORES), probability if stderr == 0 else math.nan)
     count = (probability * (1 - probability) + stderr / 2**0.5) / stderr**2
     reach = SCORES * np.sqrt(probability * (1 - probability) / count + (SCORES / 2 / count) ** 2)
-    return ((probability + SCORES**2 / 2 / count + reach) / (1 + SCORES**2 / count)).clip(0, 1)
+    ends = ((probability + SCORES**2 / 2 / count + reach) / (1 + SCORES**2 / count)).clip(0, 1)
+    return np.where(SCORES < 0, np.minimum(ends, probability), np.maximum(ends, probability))
 
 
 def payoff_of(tail: Tail, distribution: Distribution) -> Payoff:
