@@ -88,9 +88,9 @@ def test_picks_are_exported_with_their_own_inputs(tmp_path):
 
 
 @pytest.mark.timeout(240)
-def test_workers_stops_and_lost_picks_change_nothing(tmp_path):
+def test_workers_stops_and_lost_samples_change_nothing(tmp_path):
     goal = {"budget": 8000, "quantities": ["P(q > 2.65)", "cvar(q, 0.9)"]}
-    whole, stops = hpcmf.run(toy.problem(), seed=3, **goal), 0
+    whole, stops, lost = hpcmf.run(toy.problem(), seed=3, **goal), 0, False
     toy.campaign_file(tmp_path, "\n".join(f"{key} = {value!r}" for key, value in goal.items()))
     assert hpcmf_json("run", "campaign.toml", "--workers", "2", cwd=tmp_path)["mean"] == whole.mean
     slow = toy.problem(sleep=1 / whole.evaluations["fine"])
@@ -98,10 +98,11 @@ def test_workers_stops_and_lost_picks_change_nothing(tmp_path):
         result := hpcmf.run(slow, tmp_path / "run", max_time=0.2, verify=False, seed=3, **goal)
     ).state == "stopped":
         assert (stops := stops + 1) < 500
-        if stops in (4, 6):
-            for segment in sorted((tmp_path / "run/segments").iterdir())[-2:-1]:
-                segment.unlink()
-    assert stops >= 3 and (result.mean, result.stderr, result.cost) == (whole.mean, whole.stderr, whole.cost)
+        segments = sorted((tmp_path / "run").glob("segments/*"))
+        if not lost and result.evaluations["fine"] > 0.6 * whole.evaluations["fine"]:
+            segments[-1].unlink()
+            lost = True
+    assert lost and (result.mean, result.stderr, result.cost) == (whole.mean, whole.stderr, whole.cost)
 
 
 def test_a_one_percent_probability_saves_much_and_its_interval_holds():
