@@ -84,6 +84,8 @@ class TailState:
         stage: how many waves this goal has had.
         limit: what the campaign may have cost at their end, or towards a tolerance at the end of this one.
         spent: what it had cost when that was set.
+        counted: per stream, the high-fidelity runs at the end of the waves. How many more the other targets
+            take depends on what these showed, so counting those too would bias a tail.
     """
 
     chain: Group = ()
@@ -95,6 +97,7 @@ class TailState:
     stage: int = 0
     limit: float | None = None
     spent: float = 0.0
+    counted: dict[int, int] = field(default_factory=dict)
 
     def for_new_goal(self) -> "TailState":
         """Samples that are wanted stay so only as far as picks have been made from them."""
@@ -102,7 +105,8 @@ class TailState:
         return TailState(self.chain, self.waves, self.aimed, wanted=pool)
 
     def to_json(self) -> dict[str, Any]:
-        short = plain(vars(self) | {"waves": None, "wanted": list(self.wanted.items())})
+        pairs = {"wanted": list(self.wanted.items()), "counted": list(self.counted.items())}
+        short = plain(vars(self) | pairs | {"waves": None})
         return short | {"waves": [wave.to_json() for wave in self.waves]}
 
     @classmethod
@@ -111,6 +115,7 @@ class TailState:
             "chain": tuple,
             "step": TailStep,
             "wanted": dict,
+            "counted": dict,
             "aimed": list,
             "streamed": list,
         }

@@ -116,19 +116,18 @@ class TailSamples:
         wanted = set(outputs)
         return [model for model in models if wanted <= self.layout.columns[model].keys()]
 
-    def estimator(self, output: str, active: Group, chain: Group, waves: Sequence[Wave]) -> TailEstimator:
-        """With the picks of this chain if they serve the output, and else with the best chain for it."""
-        if not waves or len(self.giving(chain, [output])) < len(chain):
-            chain, waves = self._best_in_hand(output, active), ()
-        return self.of_chain(chain, output, waves)
+    def estimator(self, output: str, active: Group, state: TailState) -> TailEstimator:
+        """With the campaign's picks if they serve the output, and else with the best chain for it."""
+        if not state.waves or len(self.giving(state.chain, [output])) < len(state.chain):
+            state = TailState(self._best_in_hand(output, active))
+        return self.of_chain(state, output)
 
-    def of_chain(self, chain: Group, output: str, waves: Sequence[Wave]) -> TailEstimator:
-        return TailEstimator(
-            self._table(chain, output, waves), output, self._links.setdefault((chain, output), {})
-        )
+    def of_chain(self, state: TailState, output: str) -> TailEstimator:
+        links = self._links.setdefault((state.chain, output), {})
+        return TailEstimator(self._table(state, output), output, links)
 
-    def _table(self, chain: Group, output: str, waves: Sequence[Wave]) -> Samples:
-        waves = self._complete(chain, waves)
+    def _table(self, state: TailState, output: str) -> Samples:
+        chain, waves = state.chain, self._complete(state.chain, state.waves)
         ruled = (name for wave in waves for rule in wave.rules if rule for name in rule.strata)
         outputs, pairs = list(dict.fromkeys([output, *ruled])), zip(chain, chain[1:], strict=False)
         coupled = dict(sorted(each for pair in pairs for each in self.streams(*pair).items()))
@@ -143,7 +142,7 @@ class TailSamples:
                 for stream, n in coupled.items()
             ]
             values[name] = np.hstack([values[name], *blocks])
-        folds = np.concatenate([indices, *map(np.arange, coupled.values())]) % FOLDS
+        places = np.concatenate([indices, *map(np.arange, coupled.values())])
         screened = (
             self._screened(stream, chain, output, count)
             for stream, count in self.streams(chain[-1]).items()
@@ -154,7 +153,11 @@ class TailSamples:
             np.isin(streams, [stream for stream in (0, *coupled) if serves(stream)])
             for serves in (self._fits, self._counts)
         )
-        return Samples((centres, their_folds, counts), values, folds, streams == 0, fitted, counted, waves)
+        for stream in (each for each in coupled if state.counted and 0 in group_of(each)):
+            counted &= (streams != stream) | (places < state.counted.get(stream, 0))
+        return Samples(
+            (centres, their_folds, counts), values, places % FOLDS, streams == 0, fitted, counted, waves
+        )
 
     def _fits(self, stream: int) -> bool:
         return not self.unbiased or purpose_of(stream) == Purpose.PILOT

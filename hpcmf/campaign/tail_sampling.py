@@ -76,6 +76,8 @@ class TailSampling:
             self._fits.clear()
             state.step = actions[state.step]()
         state.step = TailStep.DONE
+        if self.targets and state.waves and not state.counted:
+            state.counted = self.samples.streams(0)
 
     def _complete(self) -> Steps[bool]:
         """False if the budget ran out, which only measured costs can cause."""
@@ -339,7 +341,7 @@ class TailSampling:
 
     def _fit(self, output: str) -> TailEstimator:
         if output not in self._fits:
-            self._fits[output] = self.samples.of_chain(self.state.chain, output, self.state.waves)
+            self._fits[output] = self.samples.of_chain(self.state, output)
         return self._fits[output]
 
     def _picked(self, level: int) -> Ints:

@@ -9,7 +9,7 @@ from hpcmf.campaign.state import CampaignState
 from hpcmf.campaign.tail_samples import TailSamples
 from hpcmf.statistics.quantities import Tail
 from hpcmf.statistics.tails.distribution import Distribution
-from hpcmf.statistics.tails.estimates import TailEstimate, tail_estimate, wilson_ends
+from hpcmf.statistics.tails.estimates import TailEstimate, payoff_of, tail_estimate, wilson_ends
 from hpcmf.statistics.tails.estimator import TailEstimator
 
 # An estimate is said to rest on the link when that stands in for this share of the runs' correction.
@@ -29,8 +29,7 @@ class TailEstimates:
 
     def distribution(self, output: str, absolute: bool = False) -> Distribution:
         if output not in self._estimators:
-            chain, waves = self._tails.chain, self._tails.waves
-            self._estimators[output] = self._samples.estimator(output, self._active, chain, waves)
+            self._estimators[output] = self._samples.estimator(output, self._active, self._tails)
         return self._distributions.setdefault(
             (output, absolute), Distribution(self._estimators[output], absolute)
         )
@@ -53,6 +52,12 @@ class TailEstimates:
         )
         if self._with_indices:
             fix = "Only a campaign without Sobol' indices can aim runs at it."
+        distribution = self.distribution(tail.output, tail.absolute)
+        if unforeseen := distribution.estimator.unforeseen(payoff_of(tail, distribution)):
+            return [
+                f"The error bar of {name} is unreliable: {unforeseen} high-fidelity runs that were taken for "
+                "other targets contradict the surrogates at its threshold. Raise the budget to take them in."
+            ]
         if not found.resolved and tail.kind == "probability":
             cause = "too few samples fell on one side of the threshold"
             return [f"The error bar of {name} is unreliable: {cause}. {fix}"]

@@ -18,7 +18,11 @@ WORTH_A_LEVEL = 1.03
 
 
 def correlation(first: Floats, second: Floats) -> float:
-    """Its size, by ranks too where that is larger, and less what so few samples would show by chance."""
+    """Its size, by ranks too where that is larger, and less what so few samples would show by chance.
+
+    The sample that fits worst is left out. Otherwise one surprise would send more runs to the costlier model,
+    and so lower its own weight.
+    """
     both = np.isfinite(first + second)
     pair = np.array([first[both], second[both]])
     if pair.shape[1] < FEWEST_SHARED:
@@ -27,8 +31,15 @@ def correlation(first: Floats, second: Floats) -> float:
         return 0.0 if varies.any() else HOPED_FOR
     pair = (pair - pair[:, :1]) / np.ptp(pair, axis=1, keepdims=True)
     scores = np.array([ndtri((np.searchsorted(np.sort(each), each) + 0.5) / len(each)) for each in pair])
-    squared = max(np.min(np.corrcoef(each) ** 2) for each in (pair, scores))
-    return math.sqrt(max(1 - (1 - squared) * (pair.shape[1] - 1) / (pair.shape[1] - 2), 0))
+    squared, count = max(_squared_but_for_one(pair), _squared_but_for_one(scores)), pair.shape[1]
+    return math.sqrt(max(1 - (1 - squared) * (count - 1) / (count - 3), 0))
+
+
+def _squared_but_for_one(pair: Floats) -> float:
+    centred, share = pair - pair.mean(axis=1, keepdims=True), pair.shape[1] / (pair.shape[1] - 1)
+    products = centred[:, None] * centred
+    (xx, xy), (_, yy) = products.sum(axis=-1, keepdims=True) - share * products
+    return min(float(np.max(xy**2 / np.maximum(xx * yy, 1e-24))), 1)
 
 
 def residual_moments(rho: float, probability: float) -> tuple[float, float]:

@@ -139,6 +139,17 @@ class TailEstimator:
         top = self.terms[0]
         return np.abs(top.finer.centre - top.coarser.centre) > SURPRISE * top.coarser.scale
 
+    def unforeseen(self, payoff: Payoff) -> int:
+        """How many runs that do not enter the estimate fall far on the unexpected side of a threshold."""
+        if not self.terms:
+            return 0
+        values, samples = self.samples.values[self.output], self.samples
+        rows = ~np.isnan(values[0] + values[1]) & ~samples.counted
+        known, predicted = (self.predict(level, values[level, rows], samples.folds[rows]) for level in (0, 1))
+        event = payoff if isinstance(payoff, Event) else Event(payoff.threshold, absolute=payoff.absolute)
+        wrong = np.abs(event.expected(known) - self.smoothed(event).expected(predicted)) > 0.5
+        return int((wrong & (np.abs(known.centre - predicted.centre) > SURPRISE * predicted.scale)).sum())
+
     def mean(self, payoff: Payoff, shrink: bool = False) -> Mean:
         """Unless `shrink`, it is unbiased however poor the links are."""
         smooth, count = self.smoothed(payoff) if self.terms else payoff, self.count
