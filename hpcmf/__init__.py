@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpcmf.children import reset_handlers_in_forks
-from hpcmf.mpi import end_job_on_uncaught_errors
+from hpcmf.mpi import end_job_on_uncaught_errors, leave_interactive_step
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hpcmf.models.outputs import Field as Field
     from hpcmf.models.problem import Problem as Problem
     from hpcmf.models.surrogates.data_fit import surrogate as surrogate
+    from hpcmf.tools.asking import Study as Study
 
 # Names load on first use, so that signal handlers and thread limits can go in before NumPy does.
 _HOMES = {
@@ -33,6 +34,7 @@ _HOMES = {
     "ModelError": "errors",
     "Problem": "models.problem",
     "Result": "campaign.result",
+    "Study": "tools.asking",
     "allocate": "api",
     "command": "config.declared_model",
     "design": "api",
@@ -43,13 +45,14 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 
+leave_interactive_step()
 end_job_on_uncaught_errors()
 reset_handlers_in_forks()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "report":
-        return import_module("hpcmf.report")
+    if name in ("fenicsx", "report"):
+        return import_module(f"hpcmf.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcmf' has no attribute {name!r}")
     return getattr(import_module(f"hpcmf.{_HOMES[name]}"), name)

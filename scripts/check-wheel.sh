@@ -3,7 +3,7 @@
 # folder as a newcomer would. Run `make setup` first. It leaves nothing behind.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-python=$PWD/.venv/bin/python
+root=$PWD python=$PWD/.venv/bin/python
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -31,7 +31,7 @@ if [ -n "$missing" ]; then
 fi
 
 "$python" -m venv --without-pip "$work/env"
-quietly "$python" -m pip --python "$work/env/bin/python" install --no-compile "${wheel}[mpich,fenicsx,report]"
+quietly "$python" -m pip --python "$work/env/bin/python" install --no-compile "${wheel}[mpich,fenicsx,report]" gmsh meshio
 
 # Nothing may come from the checkout, from its environment, or from code compiled earlier.
 cd "$work/empty"
@@ -53,4 +53,27 @@ for kind, output, low, high in ("diffusion", "u_squared", 0.05, 0.07), ("cylinde
 PYTHON
 hpcmf report diffusion/runs/campaign
 grep -q '<img' diffusion/runs/campaign/report.html
+
+mkdir tutorial && cd tutorial
+quietly timeout 900 python "$root/tests/docs/examples.py" "$root/docs/bracket.md"
+python - <<'PYTHON'
+import meshio
+import numpy as np
+
+import hpcmf
+
+# Along the arm's upper edge, away from its ends, beam theory gives 6 F (100 − x) / (25² t).
+read = meshio.read("stress.xdmf")
+x, y, _ = read.points.T
+edge = np.isclose(y, 80) & (50 < x) & (x < 80)
+beam = 6 * 800 * np.exp(-(0.1**2) / 2) * (100 - x[edge]) / 25**2 * np.log(5.3 / 4.7) / 0.6
+assert edge.sum() > 2 and np.allclose(read.point_data["mean(stress)"][edge], beam, rtol=0.03)
+
+# 20,000 plain samples on the medium mesh give a probability of 0.018 ± 0.001, and a sag that varies by 14.8%.
+# The sag is proportional to the force, which varies by 10%, so the force's index is (10 / 14.8)².
+for name, key, known in ("bracket", "P(sag > 1.5)", 0.018), ("causes", "first(sag, force)", 0.46):
+    result = hpcmf.load(f"runs/{name}")
+    low, high = result.interval(0.999)[key]
+    assert result.state == "complete" and low < known < high and result.stderr[key] < known, result
+PYTHON
 echo "$(basename "$wheel") works."

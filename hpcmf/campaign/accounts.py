@@ -1,7 +1,7 @@
 """What a campaign has sampled and spent, what has failed, and which tasks would bring it to its targets."""
 
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -10,13 +10,13 @@ from hpcmf.arrays import Floats, Group
 from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.ledger import Ledger, anchor_of
 from hpcmf.campaign.runs import Runs, whole_samples
-from hpcmf.campaign.state import CampaignState
+from hpcmf.campaign.state import Ahead, CampaignState
 from hpcmf.errors import HpcmfError, InputError, ModelError
 from hpcmf.models.addresses import PICK_FREEZE, group_of
 from hpcmf.statistics.moments import block_size
 from hpcmf.statistics.sobol import features_of
 from hpcmf.store.archive import Archive
-from hpcmf.tasks import Outcome, Shared, Task
+from hpcmf.tasks import Outcome, Shared, Summary, Task
 
 # With measured costs the rest of the budget is held back, for tasks that take longer than those before.
 GUARDED_SHARE = 0.99
@@ -43,6 +43,7 @@ class Accounts:
         self.campaign, self._state, models = campaign, state, campaign.problem.models
         self.failed = np.bincount(stored.table["model"], stored.table["failed"], len(models)).astype(int)
         may_fail = campaign.settings.drops_failures or bool(self.failed.any())
+        may_fail |= campaign.existing is not None and campaign.existing.has_failures()
         factors = campaign.problem.inputs.factors
         self.features = features_of(campaign.problem.layout, campaign.quantities, factors, may_fail)
         self.runs = Runs(factors, stored, len(models))
@@ -55,21 +56,79 @@ class Accounts:
         self._declared = np.array([model.cost or np.nan for model in models], dtype=float) * self.runs.size
         self.measured = bool(np.isnan(self._declared).any())
         self.unit = "core-seconds" if np.isnan(self._declared).all() else ""
+        self.ahead = state.ahead
+        for stream, (seen, _) in self.ahead.items():
+            self.ledger.show_up_to(stream, seen)
+        for summary in stored.summaries():
+            self.ledger.note_summary(summary)
+            self._count(summary)
 
-    def add(self, outcome: Outcome) -> None:
-        self.ledger.add(self.runs.samples_in(outcome))
+    def _count(self, summary: Summary) -> None:
+        self.retried += summary.retried
+        for model, seconds in summary.seconds().items():
+            self.timings.add(model, summary.samples, seconds, cold=False)
+
+    def promise(self, stream: int, seen: int, count: int) -> None:
+        """So many samples of the stream will be taken. For now no decision looks beyond the first `seen`."""
+        seen, before = self.ahead.get(stream, (seen, seen))
+        if count > before:
+            self.ahead[stream] = Ahead(seen, count)
+            self.ledger.show_up_to(stream, seen)
+
+    def promised(self, stream: int) -> int:
+        """The samples that the stream has or will have."""
+        return self.ahead[stream].promised if stream in self.ahead else self.ledger.reach(stream)
+
+    def see(self, streams: Iterable[int]) -> None:
+        for stream in list(streams):
+            del self.ahead[stream]
+            self.ledger.show_up_to(stream, None)
+
+    def committed_runs(self) -> list[int]:
+        """Per model, the evaluations made or promised. Unlike the first, that does not depend on timing."""
+        runs = self.timings.evaluations()
+        for task in self.ledger.missing({stream: count for stream, (_, count) in self.ahead.items()}):
+            for model in task.models:
+                runs[model] += task.samples
+        return runs
+
+    def committed(self) -> float:
+        """What is spent or promised."""
+        return math.fsum(np.nan_to_num(self.costs()) * self.committed_runs())
+
+    def seen_cost(self) -> float:
+        """Of the samples that the estimates rest on."""
+        each = np.nan_to_num(self.costs())
+        return self.committed() - math.fsum(
+            n * each[list(group_of(s))].sum() for s, n in self.unseen().items()
+        )
+
+    def unseen(self) -> dict[int, int]:
+        """The number of promised samples, by stream."""
+        return {stream: count - seen for stream, (seen, count) in self.ahead.items()}
+
+    def add(self, outcome: Outcome) -> Outcome:
+        """Returns the samples that it completes."""
+        self.ledger.add(whole := self.runs.samples_in(outcome))
+        if outcome.summary is not None:
+            self._count(outcome.summary)
         for batch in outcome.batches:
-            self.timings.add(batch.model, batch.count, batch.seconds, batch.cold)
+            self.timings.add_batch(batch)
             self.retried += batch.retried
             if batch.failures:
                 self.failed[batch.model] += int(np.isnan(batch.values[:, 0]).sum())
                 self.failures += batch.failures if len(self.failures) < FAILURES_KEPT else ()
         if outcome.failure is not None:
             self.failures.append(outcome.failure)
+        return whole
 
     def sample(self, targets: Targets) -> Steps[bool]:
         """False if the budget ran out first, which only measured costs can cause."""
         ledger, features, state = self.ledger, self.features, self._state
+        # Promised samples may have been reduced already, so they are seen all at once or not at all.
+        beyond = {s: max(targets[s], n) for s, (seen, n) in self.ahead.items() if targets.get(s, 0) > seen}
+        targets = {**targets, **beyond}
+        self.see(beyond)
         if not features.calibrated:
             # The first samples fix the centres that every later sample is reduced with.
             sizes = {stream: block_size(features.layout, group_of(stream)) for stream in targets}
@@ -78,11 +137,16 @@ class Accounts:
             state.anchor = state.anchor or anchor_of(counts, features, 0)
             yield ledger.missing(dict([state.anchor]))
             ledger.calibrate(0, *state.anchor)
-        if self.shared.features is None:
-            ledger.restore()
-            self.shared = self.shared._replace(features=features)
+        self.share_features()
         yield ledger.missing(targets)
         return not ledger.missing(targets)
+
+    def share_features(self) -> bool:
+        """Once they are calibrated. Returns whether they are."""
+        if self.shared.features is None and self.features.calibrated:
+            self.ledger.restore()
+            self.shared = self.shared._replace(features=self.features)
+        return self.features.calibrated
 
     def has_run(self, stream: int, model: int, index: int) -> bool:
         """Whether the sample that holds this run is complete."""
@@ -149,4 +213,15 @@ class Accounts:
             "Too few samples succeeded to estimate anything. The first failure was of model "
             f"{self.campaign.problem.model_names[failure.model]!r} on sample {failure.address}:\n"
             f"{failure.traceback}"
+        )
+
+
+def refuse_other_quantities(state: CampaignState, campaign: Campaign, stored: Archive) -> None:
+    """Moments that were kept without their values serve only the quantities that they were made for."""
+    if campaign.tails and not campaign.settings.keeps_all:
+        raise InputError(f'{campaign.tails[0].name!r} needs the values of all samples. Set keep = "all".')
+    if len(stored.rows) > len(stored.table) and campaign.names != state.quantities:
+        raise InputError(
+            f'With keep = "costly", this campaign kept only the moments of {", ".join(state.quantities)} for '
+            "its cheapest samples. Ask `hpcmf estimate` for other quantities, or choose a new directory."
         )

@@ -38,7 +38,7 @@ def recount(
     estimator, layout = estimator_of(state), Layout.from_dict(record["layout"])
     features = features_of(layout, quantities_with_indices(layout, names, state.factors), state.factors)
     archive = whole_samples(archive, state.factors)
-    if [quantity.name for quantity in features.quantities] != state.quantities:
+    if features.quantities != quantities_with_indices(layout, state.quantities, state.factors):
         # Neither known covariances nor the pilot's weights say anything of other quantities.
         estimator = replace(estimator, unbiased=False, prior=None)
     ledger = Ledger(features, archive)

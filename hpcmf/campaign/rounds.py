@@ -7,6 +7,7 @@ their plan. So a mistake of the pilot's is found while most of the budget is sti
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,17 +20,20 @@ from hpcmf.allocation.solve import solve
 from hpcmf.arrays import Floats
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Analysis, Estimator
+from hpcmf.campaign.head_start import floor_of
 from hpcmf.campaign.multilevel import Levels
 from hpcmf.campaign.pilot import supported_group_size
 from hpcmf.campaign.priors import extrapolated_costs
 from hpcmf.campaign.sobol import on_one_scale
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Purpose, stream_of
+from hpcmf.models.addresses import Purpose, group_of, stream_of
 
 # Each round takes twice as much as the one before, so that 4/7 of the budget is planned on the other 3/7.
 # More rounds would make workers wait more often for the slowest sample.
 ROUNDS, GROWTH = 3, 2.0
+# Where nothing is promised yet, so much more of the plan is: as much as the first round takes.
+FURTHER = 1 / 7
 # A round towards a tolerance costs at most this many times all before it, in case the plan is far too large.
 CAUTION = 100.0
 # As large as the automatic pilot for a tolerance.
@@ -38,20 +42,20 @@ CONVINCING_PILOT = 20
 MEASURED_BUDGET, MEASURED_SHARE = 0.98, 0.85
 # A strictly unbiased campaign cannot follow the drift, so its one round leaves this much room for it.
 UNBIASED_BUDGET = 0.95
-# The reference model gets a sixth of the cost, which adds at most a fifth to the variance. Of 1,024 runs'
-# worth that is 170, which show a difference on 2% of the inputs 97 times in 100. Beyond that the share falls
-# as the fourth root of the cost, so what may be missed, 1 / n, still shrinks faster than the error.
-FLOOR_SHARE, FLOOR_POWER = 1 / 6, 0.75
 # A closer look grows this many times in a step, as the plan that pays for it shrinks when doubt does.
 LOOK = 4
 # A further round aims a little past the tolerance, so as to be the last, but at most halves the error.
 OVERSHOOT, LARGEST_STEP = 1.02, 0.5
+SPARING = 1.05  # of the whole campaign's cost
 
 
 class Planner:
-    """`allocation` is the latest plan for the whole campaign."""
+    """`allocation` is the latest plan for the whole campaign. Without `targets` it serves the means."""
 
-    def __init__(self, accounts: Accounts, estimator: Estimator, findings: Findings) -> None:
+    def __init__(
+        self, accounts: Accounts, estimator: Estimator, findings: Findings, targets: Sequence[str]
+    ) -> None:
+        self.idle, self.targets = not targets, targets or accounts.campaign.problem.outputs
         self.accounts, self.estimator, self.findings = accounts, estimator, findings
         self.campaign, self.settings = accounts.campaign, accounts.campaign.settings
         self.allocation: Allocation | None = None
@@ -60,6 +64,7 @@ class Planner:
         )
         self.rounds = self.settings.rounds or (1 if single else ROUNDS)
         self._drifting = accounts.measured and self.campaign.budget is not None and not estimator.unbiased
+        self.further: dict[int, int] = {}  # the last round's targets, and a little more of its plan
         self._floor = 0
         if self._drifting:
             self.rounds = (self.settings.rounds or ROUNDS) + 1
@@ -82,11 +87,13 @@ class Planner:
 
     def next_round(self, stage: int) -> Round | None:
         """None when the goal is met."""
+        if self.idle and self.campaign.budget is None:
+            return None
         if self.findings.revisit:
             return self._towards_mse(stage)
         if self.campaign.budget is None:
             return self._towards_tolerance(stage)
-        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.spent()
+        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.committed()
         if self._drifting:
             budget = spent + MEASURED_SHARE * (budget - spent) if last else MEASURED_BUDGET * budget
         elif self.accounts.measured:
@@ -102,13 +109,14 @@ class Planner:
 
     def shortfall(self) -> dict[str, float]:
         """The standard error over the tolerance, for each target that misses it."""
+        return {name: ratio for name, ratio in self.over_tolerance().items() if ratio > 1}
+
+    def over_tolerance(self) -> dict[str, float]:
+        if self.idle:
+            return {}
         ensemble, estimates = self._ensemble(), self.analysis.estimates()
         limits = zip(ensemble.outputs, self._limits(ensemble).tolist(), strict=True)
-        return {
-            name: estimates[name].stderr / limit
-            for name, limit in limits
-            if estimates[name].stderr > limit > 0
-        }
+        return {name: estimates[name].stderr / limit for name, limit in limits if limit > 0}
 
     def _towards_mse(self, stage: int) -> Round | None:
         """A finer level comes in once it is plainly needed, or when all samples leave the bias in doubt."""
@@ -129,7 +137,7 @@ class Planner:
             ensemble, margin = self._ensemble(), 1 + 1 / math.sqrt(self.findings.pilot_size or math.inf)
             return self._part_of(self._solve(ensemble, None, self._limits(ensemble) / margin), stage, 1, True)
         if stage < self.rounds:
-            allocation, spent, usual = self.whole_plan(), self.accounts.spent(), self._share(stage)
+            allocation, spent, usual = self.whole_plan(), self.accounts.committed(), self._share(stage)
             if stage == 0 and allocation.cost < (least := self._least_cost()):
                 allocation, usual = self._solve(self._ensemble(), least, None), 1
             elif look := self._closer_look(stage, in_doubt):
@@ -137,6 +145,9 @@ class Planner:
             share = min(usual, CAUTION * spent / allocation.cost if spent and self.rounds > 1 else 1)
             if part := self._part_of(allocation, stage - (share < usual), share, False):
                 return part
+        if self.accounts.ahead:  # the error is judged on all that was planned
+            self.further = {}
+            return Round(max(stage, self.rounds) - 1, {}, False)
         ensemble = self._ensemble()
         limits = self._limits(ensemble)
         # An error that cannot be measured at all is no reason to sample for ever; it gets a warning.
@@ -144,15 +155,30 @@ class Planner:
             return None
         try:
             ensemble, aims = recalibrated(self.analysis, ensemble, limits)
-            allocation = self._solve(ensemble, None, aims)
+            allocation = self._top_up(ensemble, aims)
         except InputError:
             if not self.shortfall():
                 return None  # the caps allow no safety margin, but the tolerance itself is met
             allocation = self.whole_plan()  # which names the least tolerance, if this one is out of reach
         # Fitted weights improve faster than the plan knows, so the high-fidelity samples at most double.
-        before = self.accounts.timings.count(self.estimator.active[0])
+        before = (
+            self.accounts.timings.count(first := self.estimator.active[0]) + self.accounts.ledger.free[first]
+        )
         more = allocation.evaluations[ensemble.models[0]] - before
         return self._part_of(allocation, max(stage, self.rounds), min(1, before / max(more, 1)), False)
+
+    def _top_up(self, ensemble: Ensemble, aims: Floats) -> Allocation:
+        """All workers would wait for a few runs of the reference model, so it is spared if that is cheap."""
+        best, reference = self._solve(ensemble, None, aims), ensemble.models[0]
+        have, estimator = self._request(None).taken, self.estimator
+        runs = sum(count for group, count in have.items() if reference in group)
+        if not self.settings.overlap or best.evaluations[reference] <= runs or len(ensemble.models) == 1:
+            return best
+        with suppress(InputError):
+            if (spared := self._solve(ensemble, None, aims, {reference: runs})).cost <= SPARING * best.cost:
+                return spared
+        self.allocation, self.estimator = best, estimator
+        return best
 
     def _closer_look(self, stage: int, in_doubt: bool = False) -> Round | None:
         """More samples of all the models together, paid for as the floor is, before the first round.
@@ -177,8 +203,15 @@ class Planner:
             return 0
         return CONVINCING_PILOT * float(self.analysis.costs.sum())
 
-    def _solve(self, ensemble: Ensemble, budget: float | None, limits: Floats | None) -> Allocation:
+    def _solve(
+        self,
+        ensemble: Ensemble,
+        budget: float | None,
+        limits: Floats | None,
+        caps: dict[str, int] | None = None,
+    ) -> Allocation:
         request = on_one_scale(self._request(budget), ensemble, self.campaign.quantities)
+        request = replace(request, max_samples={**request.max_samples, **(caps or {})})
         # Only a constant output can have a limit of zero, and it has no say.
         tolerance = (
             None
@@ -199,9 +232,7 @@ class Planner:
             return solve(ensemble, request)
         best = None if request.budget else solve(ensemble, request)
         runs = (best.cost if best else request.budget or 0) / ensemble.costs[0]
-        self._floor = int(
-            min(FLOOR_SHARE * runs, runs**FLOOR_POWER, request.max_samples.get(reference, runs))
-        )
+        self._floor = int(min(floor_of(runs), request.max_samples.get(reference, runs)))
         if best and best.evaluations[reference] >= self._floor:
             return best
         try:
@@ -218,8 +249,8 @@ class Planner:
         settings, active = campaign.settings, list(self.estimator.active)
         names = [campaign.problem.model_names[model] for model in active]
         taken: Counter[tuple[str, ...]] = Counter()
-        unused, cost_taken = np.array(self.accounts.timings.evaluations()), 0.0
-        for group, count in zip(analysis.groups, analysis.counts.astype(int).tolist(), strict=True):
+        unused, cost_taken = np.array(self.accounts.committed_runs()), 0.0
+        for group, count in self._taken().items():
             taken[tuple(names[position] for position in group)] += count
             unused[[active[position] for position in group]] -= count
             cost_taken += count * float(analysis.costs[list(group)].sum())
@@ -238,7 +269,7 @@ class Planner:
             budget=budget,
             objective=settings.objective,
             output_weights={
-                name: weight for name, weight in settings.output_weights.items() if name in campaign.targets
+                name: weight for name, weight in settings.output_weights.items() if name in self.targets
             },
             max_group_size=largest,
             groups=settings.groups and [group for group in settings.groups if set(group) <= set(names)],
@@ -258,6 +289,16 @@ class Planner:
             chain=settings.chain and [name for name in settings.chain if name in names],
         )
 
+    def _taken(self) -> Counter[tuple[int, ...]]:
+        """The samples that are seen or promised, by group."""
+        analysis, active = self.analysis, self.estimator.active
+        taken: Counter[tuple[int, ...]] = Counter()
+        for group, count in zip(analysis.groups, analysis.counts.astype(int).tolist(), strict=True):
+            taken[group] += count
+        for stream, count in self.accounts.unseen().items():
+            taken[tuple(at for at, model in enumerate(active) if model in group_of(stream))] += count
+        return taken
+
     def _ensemble(self) -> Ensemble:
         """Of the targets alone."""
         analysis = self.analysis
@@ -266,11 +307,11 @@ class Planner:
             values = analysis.values()
         elif analysis.has_samples:
             values = analysis.rough_values()
-        whole = analysis.ensemble(self.campaign.problem.model_names, values)
-        rows = [whole.outputs.index(name) for name in self.campaign.targets]
+        whole = analysis.ensemble(self.campaign.problem.model_names, values, guided=True)
+        rows = [whole.outputs.index(name) for name in self.targets]
         assert whole.means is not None
         parts = whole.costs, whole.covariance[rows], whole.means[rows]
-        return Ensemble(whole.models, tuple(self.campaign.targets), *parts)
+        return Ensemble(whole.models, tuple(self.targets), *parts)
 
     def _limits(self, ensemble: Ensemble) -> Floats:
         if self.settings.tolerance is not None:
@@ -291,26 +332,33 @@ class Planner:
         model, accounts = self.estimator.active[0], self.accounts
         cost, done, stream = (
             float(accounts.costs()[model]),
-            accounts.timings.count(model),
+            accounts.committed_runs()[model],
             stream_of((model,)),
         )
         affordable = math.floor(left / cost * self._share(stage) * (1 + 1e-13))
         count = int(max(min(affordable, self.campaign.caps.get(model, math.inf) - done), 0))
-        if not count and not done:
+        if not count and not done and not self.analysis.has_estimate:
             raise InputError(f"One high-fidelity sample costs {cost:.6g}. Raise the budget to at least that.")
-        return Round(stage, {stream: self.accounts.ledger.reach(stream) + count}, last)
+        self.further = (
+            {stream: accounts.promised(stream) + count + count // 2} if not self.campaign.caps else {}
+        )
+        return Round(stage, {stream: accounts.promised(stream) + count}, last)
 
     def _part_of(self, allocation: Allocation, stage: int, share: float, last: bool) -> Round | None:
         """The reference model's floor is met at once, so that what it shows can still change the plan."""
-        analysis, targets, have = self.analysis, {}, self.analysis.reference_runs
+        taken, targets, self.further = self._taken(), {}, {}
+        have = sum(count for group, count in taken.items() if 0 in group)
         planned = allocation.evaluations[allocation.ensemble.models[0]]
         early = max(share, min((self._floor - have) / max(planned - have, 1), 1))
         for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):
-            taken = sum(n for each, n in zip(analysis.groups, analysis.counts, strict=True) if each == group)
-            if count > taken:
+            if (more := count - taken[group]) > 0:
                 stream = stream_of(tuple(self.estimator.active[position] for position in group))
-                more = math.ceil((early if 0 in group else share) * (count - taken))
-                targets[stream] = self.accounts.ledger.reach(stream) + more
+                least, before = early * (0 in group), self.accounts.promised(stream)
+                targets[stream] = before + math.ceil(max(least, share) * more)
+                if stage < self.rounds:
+                    self.further[stream] = before + math.ceil(
+                        max(least, min(share + min(share, FURTHER), 1)) * more
+                    )
         return Round(stage, targets, last) if targets else None
 
 

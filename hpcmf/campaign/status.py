@@ -1,7 +1,7 @@
 """A campaign's estimates, spending and forecast as JSON: what `status` shows and `results.h5` keeps."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,9 @@ def estimates_of(
     analysis: Analysis | None, names: Sequence[str], cost: float
 ) -> tuple[dict[str, Any], list[str]]:
     """The keys that come from the samples, and warnings about them."""
-    summary: dict[str, Any] = {key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise")} | {
-        "groups": []
-    }
+    summary: dict[str, Any] = {
+        key: {} for key in ("mean", "stderr", "dof", "saving", "pointwise", "ends")
+    } | {"groups": []}
     if analysis is None or not analysis.sampled:
         return summary, []
     active = analysis.estimator.active
@@ -41,6 +41,7 @@ def estimates_of(
     if not analysis.has_estimate:
         return summary, []
     estimates, warnings = analysis.estimates(), []
+    cost += analysis.free_cost  # a saving is the method's, so existing runs are priced like new ones
     ensemble = analysis.ensemble(names, analysis.values()) if analysis.has_covariance else None
     ensemble = ensemble and per_run(ensemble, analysis.features)
     labels = [f"[{', '.join(group)}]" for group in members]
@@ -60,6 +61,13 @@ def estimates_of(
     if ensemble is not None:
         summary["statistics"] = statistics_of(ensemble)
     return summary, warnings
+
+
+def costliest_of(
+    targets: Sequence[str], over_tolerance: Mapping[str, float], savings: Mapping[str, float]
+) -> str:
+    """The target that is nearest to its tolerance, or that the cheap models help least."""
+    return max(targets, key=lambda name: over_tolerance.get(name, -savings.get(name, 0)))
 
 
 def statistics_of(ensemble: Ensemble) -> dict[str, Any]:
@@ -103,6 +111,7 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
         "training_cost": accounts.training_cost(),
         "core_seconds": accounts.timings.seconds().sum(),
         "evaluations": dict(zip(names, evaluations, strict=True)),
+        **({"existing": dict(zip(names, accounts.ledger.free, strict=True))} if campaign.existing else {}),
         "model_costs": dict(zip(names, accounts.run_costs(), strict=True)),
         "progress": sum(evaluations),
         "failed": accounts.failed.sum() + len(unresolved),
@@ -126,19 +135,23 @@ def forecast(allocation: Allocation, accounts: Accounts, workers: int) -> dict[s
     """The allocation, with the core-hours and wall time that its new samples will take."""
     problem, rates = accounts.campaign.problem, _rates(accounts)
     wanted = np.array([allocation.evaluations.get(name, 0) for name in problem.model_names], dtype=int)
+    wanted -= (free := accounts.ledger.free)
     new = np.maximum(wanted - accounts.timings.evaluations(), 0)
     seconds = float(new[new > 0] @ rates[new > 0])
     longest = max((rates[i] / problem.models[i].ranks for i in np.flatnonzero(new)), default=0.0)
     wall = max(seconds / workers, longest / accounts.runs.size)
     runs = {name: count * accounts.runs.size for name, count in allocation.evaluations.items()}
-    plan = allocation.to_dict() | {"evaluations": runs}
+    plan = allocation.to_dict() | {
+        "evaluations": runs,
+        "cost": allocation.cost - float(free @ np.nan_to_num(accounts.costs())),
+    }
     return plan | {"core_hours": seconds / 3600, "wall_seconds": wall, "workers": workers}
 
 
 def progress_of(accounts: Accounts, wanted: Sequence[int], workers: int) -> tuple[float, float | None]:
     """The share done and the seconds left, on the way to these evaluations per model."""
     done, rates = np.array(accounts.timings.evaluations()), np.nan_to_num(_rates(accounts))
-    spent, ahead = float(done @ rates), float(np.maximum(wanted - done, 0) @ rates)
+    spent, ahead = float(done @ rates), float(np.maximum(wanted - done - accounts.ledger.free, 0) @ rates)
     return (spent / (spent + ahead), ahead / workers) if spent else (0.0, None)
 
 

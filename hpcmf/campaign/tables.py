@@ -95,6 +95,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
         found.append(
             f"Blind spot: the high-fidelity runs may have missed what happens on {share:g}% of the inputs."
         )
+    if "costliest" in result:
+        found.append(f"Of the targets, {result['costliest']} drives the cost.")
     if design := result.get("sobol"):
         runs, factors = design["runs_per_sample"], len(design["factors"])
         found.append(
@@ -117,6 +119,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
             fitted = ", ".join(f"{key} {_short(rate)}" for key, rate in rates.items())
             bias = _short(levels["bias"][name])
             found.append(f"{name}: finest level {levels['finest']}, bias about {bias}; {fitted}.")
+    if runs := [f"{count:,} of {name}" for name, count in result.get("existing", {}).items() if count]:
+        found.append(f"The estimates also hold existing runs, at no cost: {', '.join(runs)}.")
     if result.get("training_cost"):
         found.append(f"Training the surrogates took {figure(result['training_cost'])} of the cost.")
     return found
@@ -124,8 +128,8 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
 
 def to_precision(value: float | None, stderr: float | None) -> str:
     """To the second digit of the standard error."""
-    if value is None:
-        return "unknown"
+    if value is None or stderr is None:
+        return "unknown" if value is None else f"{value:.2g}"
     if not stderr or not value:
         return f"{value:.7g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2

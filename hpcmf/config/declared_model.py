@@ -15,7 +15,7 @@ from typing import Annotated, Any, NoReturn, Self
 
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
-from hpcmf.config.declared_command import CommandKeys
+from hpcmf.config.declared_command import DAKOTA_KEYS, CommandKeys
 from hpcmf.config.importing import load_function
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.durations import Duration
@@ -23,11 +23,12 @@ from hpcmf.files.schema import listed, validated
 from hpcmf.models.adapters.server import Server
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.model import Adapter, Model
+from hpcmf.models.offline import elsewhere
 
 _KEYS_OF = {
     "command": tuple(CommandKeys.model_fields),
     "url": ("url", "remote_name", "config", "wait"),
-    "function": ("function", "parameters", "vectorized", "isolate"),
+    "function": ("function", "parameters", "vectorized", "isolate", "ranks"),
 }
 
 
@@ -48,13 +49,17 @@ class DeclaredModel(CommandKeys):
     function: str | None = None
     vectorized: bool = False
     isolate: bool | None = None
+    offline: bool = False
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = [kind for kind in _KEYS_OF if getattr(self, kind)]
+        if self.offline:  # whatever else it has is kept for the day when it runs here
+            return self
         if len(kinds) != 1:
             raise InputError(
-                "Give either a `command` to run, the `url` of an UM-Bridge server, or a Python `function`."
+                "Give either a `command` to run, the `url` of an UM-Bridge server, or a Python `function`. "
+                "For a model that runs elsewhere, set offline = true."
             )
         for key in (key for keys in _KEYS_OF.values() for key in keys):
             if key not in _KEYS_OF[kinds[0]] and getattr(self, key):
@@ -67,7 +72,9 @@ class DeclaredModel(CommandKeys):
         """Paths are relative to `base`. `modules` holds the files that other models have loaded."""
         function: Any
         setup, version = None, self.version
-        if self.url:
+        if self.offline:
+            function = elsewhere
+        elif self.url:
             if importlib.util.find_spec("requests") is None:
                 raise InputError("A `url` needs an HTTP client: pip install 'hpcmf[umbridge]'.")
             function = Server(self.url.rstrip("/"), self.remote_name, self.config, self.wait)
@@ -86,11 +93,13 @@ class DeclaredModel(CommandKeys):
             vectorized=self.vectorized,
             stochastic=bool(self.stochastic),
             setup=setup,
+            ranks=self.cores,
             outputs=self.outputs,
             fidelity=self.fidelity,
             timeout=self.timeout,
             isolate=self.isolate,
             version=version,
+            offline=self.offline,
         )
 
 
@@ -111,7 +120,9 @@ class _Program(Adapter):
                 if name not in sizes:
                     raise unknown_name("output", name, sizes)
             given = {name: sizes[name] for name in model.outputs or sizes}
-            function, stochastic = declared.build_command(self.base, inputs, given, model.fidelity)
+            function, stochastic = declared.build_command(
+                self.base, inputs, given, model.fidelity, bool(declared.stochastic)
+            )
             if declared.stochastic not in (None, stochastic):
                 raise InputError(
                     "A command is `stochastic` exactly when it uses {seed}. Give both or neither."
@@ -120,8 +131,9 @@ class _Program(Adapter):
             raise InputError(f"Model {model.name!r}: {error}") from None
         texts = [template.text for template in function.templates.values()]
         keys = {"command", "parameters", "environment", "patterns", "output_file", "fidelity"}
-        # Stored campaigns hold digests from before `keys` existed.
-        definition = declared.model_dump(include=keys | ({"keys"} if declared.keys else set()))
+        # Stored campaigns hold digests from before these keys existed.
+        keys |= {key for key in ("keys", "interface", *DAKOTA_KEYS) if getattr(declared, key)}
+        definition = declared.model_dump(include=keys)
         version = model.version or _digest([texts, definition])
         return replace(model, function=function, stochastic=stochastic, version=version)
 

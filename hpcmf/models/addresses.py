@@ -1,6 +1,6 @@
 """Random numbers as a pure function of a sample's address, `(seed, stream, index)`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -8,9 +8,13 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from hpcmf.arrays import Floats, Group
+from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.limits import MAX_MODELS
 
+# With this bit, a stream's rows are picks: samples of the stream without it, whose indices are stored.
+PICKED = 4 << MAX_MODELS
+# Marks a stream of runs that existed before the campaign. Its inputs are stored, not drawn.
+EXISTING = 1 << 56
 # Marks a stream whose consecutive runs make up the samples for Sobol' indices, as `factors.py` lays them out.
 PICK_FREEZE = 1 << 57
 
@@ -38,6 +42,10 @@ def purpose_of(stream: int) -> Purpose:
     return Purpose(stream & 3)
 
 
+def purpose_name(stream: int) -> str:
+    return "picked" if stream & PICKED else purpose_of(stream).name.lower()
+
+
 class Use(IntEnum):
     """Independent sequences within one stream."""
 
@@ -45,6 +53,7 @@ class Use(IntEnum):
     NOISE = 1
     GENERATOR = 2
     SAMPLER = 3
+    PICKING = 4
 
 
 @lru_cache(maxsize=1024)
@@ -69,7 +78,18 @@ class Addresses:
         return self.count
 
     def __iter__(self) -> Iterator[np.random.Generator]:
-        return (self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+        return self.addressed(self.generator(Use.GENERATOR, self.start + row) for row in range(self.count))
+
+    def addressed(self, generators: Iterable[np.random.Generator]) -> Iterator[np.random.Generator]:
+        """The rows' generators, each knowing which sample it belongs to."""
+        for row, generator in enumerate(generators):
+            rng = SampleGenerator(generator.bit_generator)
+            rng.origin = self, row, {}
+            yield rng
+
+    def runs(self) -> list["Addresses"]:
+        """The same samples, as batches that are consecutive in their own stream."""
+        return [self]
 
     def part(self, first: int, stop: int) -> "Addresses":
         """Rows `first` up to `stop` of this batch."""
@@ -92,3 +112,43 @@ class Addresses:
         bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream, use, part)).advance(self.start * size)
         numbers = np.random.Generator(bits).random((self.count, size))
         return np.maximum(numbers, 2.0**-54, out=numbers)
+
+
+@dataclass(frozen=True)
+class Picks(Addresses):
+    """Rows of a stream of picks. Their random numbers are those of the samples `indices`."""
+
+    indices: Ints
+
+    def __iter__(self) -> Iterator[np.random.Generator]:
+        return (generator for run in self.runs() for generator in run)
+
+    def runs(self) -> list[Addresses]:
+        return [Addresses(self.seed, self.stream ^ PICKED, index, 1) for index in self.indices.tolist()]
+
+    def part(self, first: int, stop: int) -> Addresses:
+        indices = self.indices[first:stop]
+        return Picks(self.seed, self.stream, self.start + first, len(indices), indices)
+
+    def uniforms(self, use: Use, part: int, size: int) -> Floats:
+        bits = np.random.PCG64DXSM(_seeds(self.seed, self.stream ^ PICKED, use, part))
+        numbers, draw, position = np.empty((self.count, size)), np.random.Generator(bits).random, 0
+        for row, index in zip(numbers, self.indices.tolist(), strict=True):
+            bits.advance((index - position) * size)
+            draw(out=row)
+            position = index + 1
+        return np.maximum(numbers, 2.0**-54, out=numbers)
+
+
+def addresses_of(seed: int, stream: int, start: int, count: int, points: Floats | None) -> Addresses:
+    """Of a task or a batch. Picks have their indices in place of `points`."""
+    if stream & PICKED and points is not None:
+        return Picks(seed, stream, start, count, points[:, 0].astype(np.int64))
+    return Addresses(seed, stream, start, count)
+
+
+class SampleGenerator(np.random.Generator):
+    """One sample's generator. It knows its address, so that a random field can draw from a noise channel."""
+
+    # The batch, the sample's row, and who has drawn from each channel. A spawned child has none.
+    origin: tuple[Addresses, int, dict[int, object]] | None = None

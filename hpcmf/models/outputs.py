@@ -1,7 +1,7 @@
 """Outputs: fields of many numbers, and where each output lies among the numbers that a model returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_FIELD_SIZE
+from hpcmf.models.meshes import FieldMesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Field:
     name: str
     size: int
     inner_product: Any = None
+    mesh: FieldMesh | None = field(default=None, kw_only=True, repr=False)  # comes with its own mass matrix
 
     def __post_init__(self) -> None:
         if not isinstance(self.size, int | np.integer) or not 1 <= self.size <= MAX_FIELD_SIZE:
@@ -37,7 +39,7 @@ class Field:
         try:
             matrix = sparse.diags_array(np.asarray(given, float)) if np.ndim(given) == 1 else given
             matrix = sparse.csr_array(matrix, dtype=float)
-            if matrix.shape == (self.size, self.size) and _is_positive_definite(matrix):
+            if matrix.shape == (self.size, self.size) and (self.mesh or _is_positive_definite(matrix)):
                 return matrix
         except (TypeError, ValueError, RuntimeError):
             pass
@@ -69,6 +71,7 @@ class Layout:
         self.inner_products = dict(inner_products)
         self.columns: list[dict[str, slice]] = []
         self.widths: list[int] = []
+        self._entries: dict[int | None, list[str]] = {}
         for names in self.given:
             columns, width = {}, 0
             for name in names:
@@ -78,6 +81,16 @@ class Layout:
 
     def size(self, output: str) -> int:
         return int(self.inner_products[output].shape[0]) if output in self.inner_products else 1
+
+    def entries(self, model: int | None = None) -> list[str]:
+        """A name for each number that a model returns, or for those of all outputs: a field has `p[0]`."""
+        if model not in self._entries:
+            self._entries[model] = [
+                f"{name}[{k}]" if name in self.inner_products else name
+                for name in (self.outputs if model is None else self.given[model])
+                for k in range(self.size(name))
+            ]
+        return self._entries[model]
 
     def to_dict(self) -> dict[str, Any]:
         matrices = {

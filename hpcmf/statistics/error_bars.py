@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
+from hpcmf.statistics.field_spread import field_spread, field_spread_errors, typical_entry
 from hpcmf.statistics.moments import GroupSamples, restricted
 from hpcmf.statistics.quantities import Feature, Features, Quantity
 
@@ -171,6 +172,8 @@ def after_stopping(estimate: Estimate) -> Estimate:
 def value_of(quantity: Quantity, means: Floats, features: Features) -> float | Floats:
     """A variance is `E[(y - c)²] - (E[y] - c)²`, with `c` the centre of its feature."""
     s = features.index(quantity.feature)
+    if s in features.field_squares:
+        return field_spread(quantity, means, features)
     if s >= features.scalars:
         return means[features.rows(s)]
     if quantity.kind in ("var", "sd"):
@@ -184,6 +187,7 @@ def value_of(quantity: Quantity, means: Floats, features: Features) -> float | F
 def slope_of(quantity: Quantity, value: float | Floats, features: Features) -> float:
     """How fast the quantity changes with the mean of its feature; 0 stands for infinite."""
     squared_unit = float(features.units[features.index(quantity.feature)]) ** 2
+    value = typical_entry(value) if isinstance(value, np.ndarray) and quantity.kind == "sd" else value
     return squared_unit if quantity.kind != "sd" else 0.5 * squared_unit / float(value) if value else 0.0
 
 
@@ -194,7 +198,13 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     slope, unit = slope_of(quantity, value, features), float(features.units[s])
     terms = np.array([group.variance[s] / group.samples for group in groups])
     squares = [group.squares[s] for group in groups]
-    if quantity.kind in ("var", "sd"):
+    pointwise = None
+    if s in features.field_squares:
+        terms, squares, pointwise = field_spread_errors(quantity, means, terms, groups, features)
+        slope = 1.0
+    elif s >= features.scalars:
+        pointwise = _pointwise(s, terms, groups, features)
+    elif quantity.kind in ("var", "sd"):
         # The squares are not centred on the true mean, so the error of the estimated mean enters too.
         plain, offset = (
             features.index(Feature("value", quantity.feature.output)),
@@ -211,7 +221,6 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     kurtoses = np.array([_kurtosis(each) for each in squares])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
-    pointwise = _pointwise(s, terms, groups, features) if s >= features.scalars else None
     stderr = slope * total**0.5 if slope or not total else unit * total**0.25
     dof = _effective_dof(shares, kurtoses, seen)
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])

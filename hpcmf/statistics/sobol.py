@@ -69,7 +69,10 @@ def indices_named(name: str, layout: Layout, factors: Factors) -> list[Quantity]
 
 
 def _scalar(text: str, layout: Layout) -> str:
-    return quantities_of(layout, [f"var({text})"])[-1].feature.output
+    output = quantities_of(layout, [f"var({text})"])[-1].feature.output
+    if output in layout.inner_products:
+        raise InputError(f"The field {output!r} has only a mean, `sd` and `var`. Add a scalar output.")
+    return output
 
 
 def quantities_with_indices(layout: Layout, names: Iterable[str], factors: Factors | None) -> list[Quantity]:

@@ -13,9 +13,11 @@ import scipy
 
 from hpcmf.arrays import Floats
 from hpcmf.campaign.state import stored_factors
+from hpcmf.config.exported import LABELS
 from hpcmf.driver.identity import refuse_changes
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Addresses, purpose_of
+from hpcmf.files.titles import as_text, titles_of
+from hpcmf.models.addresses import purpose_name
 from hpcmf.models.inputs import Inputs
 from hpcmf.models.outputs import Layout
 from hpcmf.store import paths
@@ -32,10 +34,11 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
     """Returns the number of evaluations written. The suffix of `target` chooses the format."""
     stored = Stored(directory)
     if target.suffix.lower() not in (".csv", *HDF5_SUFFIXES):
-        raise InputError(f"Cannot tell the format of {target}. End its name in .csv or .h5.")
-    own = [(stored.directory / name).resolve() for name in (paths.RESULTS, paths.SEGMENTS, paths.DAMAGED)]
-    if any(map(target.resolve().is_relative_to, own)) or not target.parent.is_dir():
-        raise InputError(f"Cannot export to {target}. Choose a new file in a directory that exists.")
+        raise InputError(
+            f"Cannot tell the format of {target}. End its name in .csv or .h5, or for fields in .xdmf, .vtu "
+            "or .vtk."
+        )
+    check_target(stored, target)
     layout, record = Layout.from_dict(stored.record["layout"]), stored.record
     with stored.archive() as archive:
         inputs = _inputs(stored, archive, reference)
@@ -49,6 +52,12 @@ def export(directory: str | os.PathLike[str], target: Path, reference: str | Non
         else:
             _write_csv(target, chunks, layout, inputs, names, record["models"])
         return int(archive.table["count"].sum())
+
+
+def check_target(stored: Stored, target: Path) -> None:
+    own = [(stored.directory / name).resolve() for name in (paths.RESULTS, paths.SEGMENTS, paths.DAMAGED)]
+    if any(map(target.resolve().is_relative_to, own)) or not target.parent.is_dir():
+        raise InputError(f"Cannot export to {target}. Choose a new file in a directory that exists.")
 
 
 def _inputs(stored: Stored, archive: Archive, reference: str | None) -> Inputs | None:
@@ -89,9 +98,9 @@ def _chunks(archive: Archive, inputs: Inputs | None, seed: int) -> Iterator[Chun
     for stream, model in archive.series:
         for batch in archive.batches(stream, model):
             points = batch.points
-            if points is None:
-                assert inputs is not None
-                points = inputs.draw(Addresses(seed, stream, batch.start, batch.count))
+            if inputs is not None:
+                _, points = inputs.located(seed, stream, batch.start, batch.count, points)
+            assert points is not None
             yield Chunk(stream, model, batch.start, points, batch.values)
 
 
@@ -103,31 +112,21 @@ def _write_csv(
     names: list[str],
     models: list[str],
 ) -> None:
-    outputs = [
-        f"{name}[{i}]" if name in layout.inner_products else name
-        for name in layout.outputs
-        for i in range(layout.size(name))
-    ]
+    outputs = layout.entries()
     everything = Layout(layout.outputs, [layout.outputs], layout.inner_products).columns[0]
     with (
         replacing(target) as descriptor,
         open(descriptor, "w", encoding="utf-8", newline="", closefd=False) as file,
     ):
         writer = csv.writer(file)
-        header = dict.fromkeys(["stream", "index", "purpose", "model", "failed"])
-        for kind, titles in (("input", names), ("output", outputs)):
-            for title in map(_as_text, titles):
-                while title in header:  # a reader that goes by name would take one column for the other
-                    title += f" ({kind})"
-                header[title] = None
-        writer.writerow(header)
+        writer.writerow(titles_of(LABELS, names, outputs))
         for stream, model, start, points, values in chunks:
             cells = np.full((len(values), len(outputs)), None)
             for name, columns in layout.columns[model].items():
                 cells[:, everything[name]] = values[:, columns]
             failed = np.isnan(values[:, 0])
             cells[failed] = None
-            label = purpose_of(stream).name.lower(), _as_text(models[model])
+            label = purpose_name(stream), as_text(models[model])
             rows = zip(
                 range(start, start + len(values)),
                 failed.tolist(),
@@ -144,10 +143,5 @@ def _cells(inputs: Inputs | None, points: Floats) -> list[list[Any]]:
     rows = inputs.cells(points)
     for column in inputs.words:
         for row in rows:
-            row[column] = _as_text(word) if isinstance(word := row[column], str) else word
+            row[column] = as_text(word) if isinstance(word := row[column], str) else word
     return rows
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcmf.campaign.state import stored_factors
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import PICK_FREEZE, Addresses, group_of
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE, PICKED, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -36,15 +36,20 @@ def replay(
             )
         else:
             stream, index = _parsed(
-                address, len(problem.models), PICK_FREEZE if problem.inputs.factors else 0
+                address, len(problem.models), PICK_FREEZE if problem.inputs.factors else PICKED | EXISTING
             )
             wanted = group_of(stream)[0] if wanted is None else wanted
-        points = np.array([failures[-1].inputs]) if failures else None
+        points = None
+        if failures:
+            points = np.array(
+                [failures[-1].inputs if failures[-1].pick is None else [failures[-1].pick]], float
+            )
         for batch in () if failures else archive.batches(stream, wanted):
             if batch.points is not None and 0 <= index - batch.start < batch.count:
                 points = batch.points[index - batch.start][None]
     seed, name = stored.record["seed"], problem.model_names[wanted]
-    points = problem.inputs.draw(Addresses(seed, stream, index, 1)) if points is None else points
+    if points is None and stream & (PICKED | EXISTING):
+        raise InputError(f"Model {name!r} has no sample {address}. Take an address from `hpcmf export`.")
     with (
         one_thread(),
         Watchdog(lambda: False) as dog,
@@ -52,7 +57,7 @@ def replay(
     ):
         evaluator.adopt(Precautions(suspects=crashed))
         outcome = evaluator.run(Task(stream, (wanted,), index, 1, points))
-    inputs = problem.inputs.values(points[0])
+    inputs = problem.inputs.values(problem.inputs.located(seed, stream, index, 1, points)[1][0])
     if outcome.failure is not None or outcome.error is not None:
         details = outcome.failure.traceback if outcome.failure is not None else outcome.error
         raise ModelError(f"Model {name!r} fails on sample {stream}:{index}, with inputs {inputs}:\n{details}")
