@@ -186,8 +186,8 @@ class CampaignStudy:
                 state.findings = planner.findings = state.findings._replace(
                     notes=[*state.findings.notes, CUT]
                 )
-            self._note_history(planner)
             state.phase = Phase.DONE
+            self._note_history(planner)
         else:
             raise self.accounts.nothing_to_estimate_from()
 
@@ -238,7 +238,7 @@ class CampaignStudy:
             self.state.history = [*(each for each in self.state.history if each["cost"] < cost), point]
             ready = {stream: tally.ready for stream, tally in self.accounts.ledger.tallies.items()}
             inputs, seed = self.campaign.problem.inputs, self.campaign.settings.seed
-            self.state.kept_inputs = kept_inputs(inputs, seed, ready)
+            self.state.kept_inputs = kept_inputs(inputs, seed, ready, self.state.phase is Phase.DONE)
 
     def _plan(self) -> dict[str, Any]:
         """The latest, unless it was made for another goal or there is only one model to sample."""

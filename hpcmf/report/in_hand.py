@@ -1,6 +1,7 @@
 """The first stored samples of each model with their inputs, found without the problem or its models."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from hpcmf.arrays import Floats
 from hpcmf.campaign.kept_inputs import independent_runs, leading_inputs
 from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import PICK_FREEZE
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE
 from hpcmf.models.inputs import Inputs, Words
 from hpcmf.models.outputs import Layout
 from hpcmf.store.archive import Archive
@@ -122,11 +123,14 @@ class InHand:
             for place, output in enumerate(self.outputs):
                 own[:, place] = raw[:, given[output].start] if output in given else np.nan
             succeeded = ~np.isnan(raw[:, 0])
-            points.append(self._points(stream, len(raw))[succeeded])
+            points.append(self._points(archive, stream, model, len(raw))[succeeded])
             values.append(own[succeeded])
         return Seen(model, np.concatenate(points), np.concatenate(values))
 
-    def _points(self, stream: int, count: int) -> Floats:
+    def _points(self, archive: Archive, stream: int, model: int, count: int) -> Floats:
+        if stream & EXISTING:
+            batches = takewhile(lambda batch: batch.start < count, archive.batches(stream, model))
+            return np.concatenate([batch.points for batch in batches])[:count]
         if self.inputs is not None:
             return leading_inputs(self.inputs, self._stored.record["seed"], stream, count)
         points = np.full((count, len(self.names)), np.nan)

@@ -169,3 +169,14 @@ def test_indices(tmp_path):
         r"^(\d+) (\d+) (\d+)$", " ".join(t[:-1] for t in page.figures["first-look-1"] if "%" in t)
     )
     assert shares == pytest.approx([40, 29, 0], abs=3)
+
+
+def test_existing_runs_are_shown_at_their_own_inputs(tmp_path):
+    a, b = np.random.default_rng(1).normal(size=(2, 2500)) * [[1], [2]]
+    np.savetxt(tmp_path / "runs.csv", np.c_[a, b, a + b, a - b], delimiter=",", header="a,b,y,z", comments="")
+    existing = [{"file": tmp_path / "runs.csv", "model": "fine", "random": True}]
+    problem = linear(inputs={"a": stats.norm(), "b": stats.norm(0, 2)})
+    hpcmf.run(problem, tmp_path / "run", budget=100, existing=existing, max_samples={"fine": 0})
+    page = page_of(tmp_path / "run", ["y"])
+    assert numbers(r"by the model fine, b accounts for about (\d+)%", page) == pytest.approx([80], abs=4)
+    assert "None was used" not in page.text

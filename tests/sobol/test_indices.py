@@ -273,3 +273,11 @@ def test_a_surrogate_of_other_physics_takes_no_part_in_the_indices(tmp_path):
     assert_near(run(problem, tmp_path, budget=4000, pilot=200), both({"a": 1, "b": 4, "c": 1}))
     variances = np.array(Stored(tmp_path).status["statistics"]["covariance"]).diagonal(axis1=1, axis2=2)
     assert variances[0].all() and variances[1:, :2].all() and not variances[1:, 2].any()
+
+
+def test_tails_come_from_independent_runs_alone(tmp_path):
+    problem = of(lambda x: x @ [3, 0, 4])
+    names = ["sobol(y)", "quantile(y, 0.5)", "P(abs(y) > 5)", "P(y > 5)"]
+    result, beyond = run(problem, tmp_path, budget=10_000, quantities=names), stats.norm.sf(1)
+    assert_near(result, {"quantile(y, 0.5)": 0, "P(abs(y) > 5)": 2 * beyond, "P(y > 5)": beyond}, 0.2)
+    assert hpcmf.load(tmp_path).cdf("y", 0).stderr == pytest.approx(0.5 / 2000**0.5, rel=0.05)
