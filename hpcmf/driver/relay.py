@@ -18,7 +18,7 @@ from hpcmf.errors import AWAITING, InputError, ModelError, Stopped
 from hpcmf.files.titles import as_text, titles_of
 from hpcmf.limits import MAX_REQUESTED_NUMBERS
 from hpcmf.models.adapters.seeds import draw_seed
-from hpcmf.models.addresses import Picks, Purpose, purpose_of
+from hpcmf.models.addresses import Addresses, Picks, Purpose, purpose_of
 from hpcmf.models.problem import Problem
 from hpcmf.parallel.dispatcher import Dispatcher
 from hpcmf.store import paths
@@ -197,7 +197,7 @@ class Relay:
         cells = problem.inputs.cells(np.array([asked.point for asked in self._waiting.values()]))
         for (key, asked), row in zip(self._waiting.items(), cells, strict=True):
             words = [as_text(cell) if isinstance(cell, str) else cell for cell in row]
-            seeds = [seed_of(asked, self._settings.seed)] if seeded else []
+            seeds = [seed_of(asked.address(self._settings.seed, problem.inputs.factors))] if seeded else []
             writer.writerow([key, as_text(problem.model_names[asked.model]), *words, *seeds])
         return text.getvalue()
 
@@ -206,6 +206,6 @@ def _failure(run: Asked, reason: str, dropped: bool) -> Failure:
     return Failure(run.model, run.stream, run.sample, run.point, 1, reason, reason, dropped, pick=run.pick)
 
 
-def seed_of(asked: Asked, seed: int) -> int:
+def seed_of(address: Addresses) -> int:
     """The one that a program would be given for this sample."""
-    return draw_seed(next(iter(asked.address(seed))))
+    return draw_seed(next(iter(address)))

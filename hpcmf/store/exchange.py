@@ -18,6 +18,7 @@ import numpy as np
 
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import Addresses, addresses_of
+from hpcmf.models.factors import Factors
 from hpcmf.store import paths
 from hpcmf.store.atomic import cannot_write, replacing, sync_directory
 from hpcmf.store.retrying import names_in, retried
@@ -37,9 +38,11 @@ class Asked(NamedTuple):
     point: list[float]
     pick: int | None = None  # in a stream of picks, the index of the sample that was picked
 
-    def address(self, seed: int) -> Addresses:
+    def address(self, seed: int, factors: Factors | None) -> Addresses:
+        """That of its noise, which the runs of a sample for Sobol' indices share."""
         picks = None if self.pick is None else np.array([[self.pick]], dtype=float)
-        return addresses_of(seed, self.stream, self.sample, 1, picks)
+        own = addresses_of(seed, self.stream, self.sample, 1, picks)
+        return own if factors is None else factors.noise(own)
 
 
 def id_of(asked: Asked, name: str, version: str, seed: int) -> str:

@@ -13,11 +13,13 @@ import numpy as np
 
 from hpcmf.api import run_campaign, run_design
 from hpcmf.arrays import Floats
+from hpcmf.campaign.sobol import for_indices
 from hpcmf.config.settings import Settings
 from hpcmf.driver.relay import OfflineFailure, seed_of
 from hpcmf.errors import AWAITING, STOPPED_STATUS, InputError, one_line
 from hpcmf.files.schema import validated
 from hpcmf.models.addresses import Addresses
+from hpcmf.models.factors import Factors
 from hpcmf.models.labels import Unreadable
 from hpcmf.models.problem import Problem
 from hpcmf.models.surrogates.fitting import data_fits
@@ -71,12 +73,14 @@ class Study:
         if command not in (None, "run", "design"):
             raise InputError(f'The command is {command!r}. Give "run" or "design".')
         self._work: partial[Any]
+        self._factors: Factors | None = None
         if command == "design" or (command is None and "threshold" in given):
             self._work = partial(
                 run_design, self._problem, validated(DesignSettings, given, "hpcmf.Study"), None
             )
         else:
             settings = validated(Settings, given, "hpcmf.Study")
+            self._factors = for_indices(self._problem, settings)[0].inputs.factors
             self._work = partial(run_campaign, self._problem, settings, None, False)
         self._work = partial(self._work, directory=self._directory, progress=progress)
         self._seed, self._exchange = self._work.args[1].seed, Exchange(self._directory)
@@ -141,8 +145,8 @@ class Study:
 
     def _request(self, key: str) -> Request:
         asked = self._exchange.asked[key]
-        model, address = self._problem.models[asked.model], asked.address(self._seed)
-        seed = seed_of(asked, self._seed) if model.stochastic else None
+        model, address = self._problem.models[asked.model], asked.address(self._seed, self._factors)
+        seed = seed_of(address) if model.stochastic else None
         return Request(key, model.name, self._problem.inputs.values(asked.point), seed, asked.point, address)
 
     def _answer(self, key: str, outputs: Any) -> Answer:

@@ -3,6 +3,7 @@
 import csv
 import random
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import hpcmf
 from hpcmf.campaign.definition import define
 from hpcmf.campaign.study import CampaignStudy
 from hpcmf.config.settings import Settings
+from hpcmf.models.adapters.seeds import draw_seed
 from hpcmf.store.memory import KeptSamples
 from hpcmf.study import Saved
 from hpcmf.tasks import Outcome
@@ -89,12 +91,36 @@ def test_samples_of_another_design_are_not_mixed_in(tmp_path, before, after, mes
             estimate(tmp_path, ["sobol(y)"], [], None)
 
 
-def test_measured_costs_keep_to_the_budget():
-    models = [hpcmf.Model("sum", lambda x: float(np.sort(np.tile(x, 2000)).sum()))]
-    problem = hpcmf.Problem({"a": stats.norm(0, 3), "b": stats.norm()}, ["y"], models)
-    result = hpcmf.run(problem, budget="0.5 core-seconds", quantities=["sobol(y)"])
-    assert 0.3 < result.cost < 0.6
-    assert abs(result.mean["total(y, a)"] - 0.9) < 4 * result.stderr["total(y, a)"]
+def test_measured_costs_are_those_of_runs_and_keep_to_the_budget():
+    models = [hpcmf.Model(each.name, each.function, vectorized=True) for each in ISHIGAMI.models]
+    problem, seconds = hpcmf.Problem(ISHIGAMI.inputs, ["y"], models), [1, 0.05, 0.001]
+    study = CampaignStudy(define(problem, Settings(**SETTINGS)), Saved())
+    while not study.done:
+        for batch in scrambled_batches(study, study.ask(0), random.Random(0)):
+            study.tell(Outcome([replace(batch, seconds=batch.count * seconds[batch.model])]))
+    status = study.status()
+    assert list(status["model_costs"].values()) == pytest.approx(seconds)
+    assert 380 < status["cost"] <= 400 and status["stderr"]["total(y, z1)"] < 0.05
+
+
+def noisy(x, generator):
+    return x[0] + 2 * x[1] + np.random.default_rng(draw_seed(generator)).normal()
+
+
+def test_runs_made_elsewhere_get_the_noise_of_their_sample(tmp_path):
+    inputs, settings = {"a": stats.norm(), "b": stats.norm()}, SETTINGS | {"budget": 100}
+    problem = hpcmf.Problem(inputs, ["y"], [hpcmf.Model("fine", noisy, 1, stochastic=True)])
+    study = hpcmf.Study(problem, tmp_path, **settings)
+    while not study.done:
+        with open(tmp_path / "requests.csv") as file:
+            seeds = {row["id"]: int(row["seed"]) for row in csv.DictReader(file)}
+        for request in study.ask():
+            value = (
+                request.inputs["a"] + 2 * request.inputs["b"] + np.random.default_rng(request.seed).normal()
+            )
+            assert request.evaluate(problem) == value and seeds[request.id] == request.seed
+            study.tell(request, value)
+    assert study.result().mean == pytest.approx(hpcmf.run(problem, **settings).mean)
 
 
 MODELS = """
