@@ -55,11 +55,11 @@ def tolerances(best):
     return dict(zip(best.stderr, deviations * (np.sqrt(best.variance) / deviations).max(), strict=True))
 
 
-def campaign(case, seed):
+def campaign(case, seed, **more):
     exact = PROBLEMS[case.problem]()
     goal = case.budget if case.goal == "budget" else tolerances(best_allocation(case))
     settings = {case.goal: goal, "method": case.method, "pilot": case.pilot, **exact.settings}
-    result = hpcmf.run(exact.problem, seed=seed, progress=False, **settings)
+    result = hpcmf.run(exact.problem, seed=seed, progress=False, **settings, **more)
     low, high = np.array(list(result.interval().values())).T
     return (
         np.array(list(result.mean.values())) - exact.means,

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
-from hpcmf.models.addresses import group_of
+from hpcmf.models.addresses import SCRAMBLED, group_of
+from hpcmf.models.scrambles import SCRAMBLES
 from hpcmf.statistics.moments import Moments
 from hpcmf.statistics.quantities import Features
+from hpcmf.statistics.replicates import Replicates, octave_of
 
 # In place of a worker's number, for values that were not computed here. Given ones also cost nothing.
 OFFLINE, GIVEN = -1, -2
@@ -81,6 +83,7 @@ class Summary:
     Attributes:
         first: the index of the first block.
         rows: for each block, its samples, each model's core-seconds, and its `mean` and `scatter` flattened.
+            In a scrambled stream, the means of its scrambles follow.
     """
 
     stream: int
@@ -97,7 +100,8 @@ class Summary:
         samples = blocks[min(blocks)].samples
         start = [samples, *(batch.seconds * samples / batch.count for batch in batches)]
         rows = [
-            np.concatenate([start, mean.ravel(), scatter.ravel()]) for _, mean, scatter in blocks.values()
+            np.concatenate([start, mean, scatter, *(each.means for each in octaves.values())], axis=None)
+            for _, mean, scatter, octaves in blocks.values()
         ]
         retried = sum(batch.retried for batch in batches)
         return cls(one.stream, min(blocks), np.array(rows), one.began, one.worker, retried)
@@ -117,9 +121,19 @@ class Summary:
 
     def blocks(self, features: Features) -> dict[int, Moments]:
         count, models = len(self.rows), len(group_of(self.stream))
-        means, scatters = np.split(self.rows[:, 1 + models :], [len(features.owner) * models], axis=1)
+        size, width = int(self.rows[0, 0]), len(features.owner) * models
+        ends = [
+            1 + models,
+            1 + models + width,
+            self.rows.shape[1] - SCRAMBLES * width * bool(self.stream & SCRAMBLED),
+        ]
+        _, means, scatters, replicates = np.split(self.rows, ends, axis=1)
         each = zip(means.reshape(count, -1, models), scatters.reshape(count, -1, models, models), strict=True)
-        return {self.first + at: Moments(int(self.rows[0, 0]), *pair) for at, pair in enumerate(each)}
+        blocks = {self.first + at: Moments(size, *pair) for at, pair in enumerate(each)}
+        for at, row in zip(blocks, replicates, strict=True) if replicates.size else ():
+            own = Replicates(size, np.full(SCRAMBLES, size / SCRAMBLES), row.reshape(-1, models, SCRAMBLES))
+            blocks[at] = blocks[at]._replace(octaves={octave_of(at * size): own})
+        return blocks
 
 
 class Shared(NamedTuple):

@@ -33,6 +33,7 @@ class Method(ABC):
         has_solver: its counts solve a semidefinite program, for which the user may choose the solver.
         one_round: it spends a budget at once, and takes neither a tolerance nor caps.
         one_model: it samples the high-fidelity model alone.
+        open_to_search: any chain, or any groups, make an estimator of its kind.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Method(ABC):
     has_solver = False
     one_round = False
     one_model = False
+    open_to_search = True
 
     @abstractmethod
     def plan(self, spec: Specification, cutoff: float) -> Plan | None:

@@ -60,6 +60,7 @@ class Specification:
     quick: bool
     tolerances: Floats | None
     solver: str
+    outputs: tuple[int, ...] = ()  # those that matter
 
     @property
     def accuracy(self) -> float:
@@ -104,8 +105,9 @@ def specify(ensemble: Ensemble, covariance: Floats, request: Request) -> Specifi
         raise InputError(f"The chain must start with the high-fidelity model, {ensemble.models[0]!r}.")
     objective = Objective(budget, spent, _POWERS.get(request.objective, np.inf))
     relaxed, quick = request.relaxed, request.quick
+    outputs = tuple(np.flatnonzero(matter).tolist())
     return Specification(
-        ensemble.costs, scaled, objective, allowed, chain, relaxed, quick, tolerances, request.solver
+        ensemble.costs, scaled, objective, allowed, chain, relaxed, quick, tolerances, request.solver, outputs
     )
 
 

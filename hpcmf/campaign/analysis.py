@@ -13,11 +13,14 @@ from hpcmf.allocation.solve import estimator_variance, estimator_weights
 from hpcmf.arrays import Floats
 from hpcmf.campaign.ledger import Ledger
 from hpcmf.models.addresses import Purpose
+from hpcmf.models.scrambles import SCRAMBLES
 from hpcmf.statistics.agreement import unseen_variance
-from hpcmf.statistics.covariance import Prior, fitted_covariance
+from hpcmf.statistics.convergence import Convergence
+from hpcmf.statistics.covariance import FOLDS, Prior, fitted_covariance
 from hpcmf.statistics.error_bars import (
     Estimate,
     after_stopping,
+    between_scrambles,
     bias_of,
     estimate_of,
     slope_of,
@@ -27,11 +30,14 @@ from hpcmf.statistics.error_bars import (
 )
 from hpcmf.statistics.moments import GroupSamples, Moments, in_play, moments_of
 from hpcmf.statistics.quantities import Features
+from hpcmf.statistics.replicates import FEWEST_SCRAMBLED
 from hpcmf.statistics.sobol import linearised, scalar_means
 from hpcmf.store.records import decoded, encoded
 
 # Runs that were not drawn at random count for a small pilot at most, so the rounds soon outweigh them.
 GUIDE_SAMPLES = 20
+# What scrambled points are worth depends on the weights, and these on it. They settle in a few steps.
+SETTLING_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,11 @@ class Analysis:
         self.has_samples = any(0 in each.group for each in self._fitted_to)
         self._guides, self.free_cost = ledger.guides, float(ledger.free @ np.nan_to_num(costs))
         self._estimates: dict[str, Estimate] | None = None
+        self._scrambled = {  # the samples taken, failed ones included
+            k: sum(part.taken for part in each.moments.octaves.values())
+            for k, each in enumerate(self.sampled)
+            if each.moments.octaves and each.moments.samples >= FEWEST_SCRAMBLED
+        }
 
     @property
     def has_estimate(self) -> bool:
@@ -124,6 +135,16 @@ class Analysis:
         """`[feature, model]`: the variance that models are credited with for agreeing exactly."""
         return unseen_variance(self._fitted_to, len(self.costs), self.features)
 
+    @cached_property
+    def convergence(self) -> Convergence:
+        """Of the samples that weights and plans may rest on. One round cannot correct a hopeful rate."""
+        return self._convergence_of(self._fitted_to, not self.estimator.unbiased)
+
+    def _convergence_of(self, sampled: Sequence[GroupSamples], hopeful: bool = True) -> Convergence:
+        known = self._fitted_to or self.estimator.prior is not None
+        covariance = self.covariance if known else np.zeros((len(self.features.all), 1, 1))
+        return Convergence(sampled, self.features, covariance, self.unseen, hopeful)
+
     @property
     def reference_runs(self) -> int:
         return int(self.counts[[0 in group for group in self.groups]].sum())
@@ -168,14 +189,23 @@ class Analysis:
             self.estimator.prior,
         )
         alone = len(self.estimator.active) == 1
-        weights = self._weights(np.ones((len(self.features.all), 1, 1)) if alone else self.covariance)
+        covariance = np.ones((len(self.features.all), 1, 1)) if alone else self.covariance
+        worth = self._worth(covariance)
+        weights = self._weights(covariance, worth)
         fitted = method.fits_weights and not (alone or unbiased)
-        folds = self._weights(self._fitted(folded=True)) if fitted else weights[None]
+        folds = self._weights(self._fitted(folded=True), worth) if fitted else weights[None]
         known = self.covariance if (unbiased and self._fitted_to) or prior is not None else None
         means = weighted_mean(self.sampled, weights, self.features)
         if fitted:
             means -= bias_of(self.sampled, folds, self.features)
         groups = spreads(self.sampled, folds, self.features, known, self.unseen)
+        if self._scrambled:
+            seen = self._convergence_of(self.sampled) if unbiased else self.convergence
+            curves, pairs = (
+                seen.curves(self.groups, weights),
+                enumerate(zip(self.sampled, groups, strict=True)),
+            )
+            groups = [between_scrambles(k, *pair, folds, self.features, curves) for k, pair in pairs]
         found = {q.name: estimate_of(q, means, groups, self.features) for q in self.features.quantities}
         if self.estimator.sequential:
             found = {name: after_stopping(estimate) for name, estimate in found.items()}
@@ -187,10 +217,23 @@ class Analysis:
             estimator_variance(self.counts, ensemble.covariance, self._weights(ensemble.covariance))
         )
 
-    def _weights(self, covariance: Floats) -> Floats:
-        return estimator_weights(
-            self.estimator.method, self.estimator.chain, self.groups, self.counts, covariance
-        )
+    def _worth(self, covariance: Floats) -> Floats | None:
+        """`[feature, group]`: the independent samples that would do as well. None if all are independent."""
+        if not self._scrambled:
+            return None
+        worth = np.tile(self.counts, (len(covariance), 1))
+        for step in range(SETTLING_STEPS):
+            curves = self.convergence.curves(self.groups, self._weights(covariance, worth if step else None))
+            for k, taken in self._scrambled.items():
+                found = self.counts[k] / taken / curves.guarded(k, (taken,))[:, 0]
+                worth[:, k] = np.sqrt(worth[:, k] * found) if step else found
+        return worth
+
+    def _weights(self, covariance: Floats, worth: Floats | None = None) -> Floats:
+        weigh = partial(estimator_weights, self.estimator.method, self.estimator.chain, self.groups)
+        if worth is None:
+            return weigh(self.counts, covariance)
+        return np.stack([weigh(own, covariance[..., s, :, :]) for s, own in enumerate(worth)], axis=-3)
 
     def _scalar_means(self, sampled: Sequence[GroupSamples]) -> Floats:
         weights = partial(estimator_weights, self.estimator.method, self.estimator.chain)
@@ -199,6 +242,9 @@ class Analysis:
     def _fitted(self, folded: bool) -> Floats:
         prior = self.estimator.prior
         if self._fitted_to:
-            return fitted_covariance(self._fitted_to, self.features, self.costs, prior, folded, self.unseen)
+            folds = SCRAMBLES if self._scrambled else FOLDS
+            return fitted_covariance(
+                self._fitted_to, self.features, self.costs, prior, folded, self.unseen, folds
+            )
         assert prior is not None
         return prior.covariance[None]

@@ -1,6 +1,6 @@
 """A campaign's settings, checked against its problem before anything is evaluated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from hpcmf.allocation.methods import METHODS
@@ -10,6 +10,7 @@ from hpcmf.campaign.sobol import for_indices, in_samples
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_OUTPUTS, MAX_SAMPLES
+from hpcmf.models.addresses import SCRAMBLED, Purpose, stream_of
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.quantities import Quantity, Tail, tails_of
 from hpcmf.statistics.rates import sort_levels
@@ -46,6 +47,14 @@ class Campaign:
         return names_of(self.problem, self.settings, self.quantities, self.tails)
 
     @property
+    def scrambled(self) -> bool:
+        return self.settings.sampling == "qmc"
+
+    def stream(self, models: Sequence[int], purpose: Purpose = Purpose.SAMPLING) -> int:
+        """The one that new samples of these models go into."""
+        return stream_of(tuple(models), purpose) | SCRAMBLED * self.scrambled
+
+    @property
     def tail_targets(self) -> list[Tail]:
         return [tail for tail in self.tails if tail.name in self.targets]
 
@@ -60,6 +69,11 @@ def names_of(
 
 
 def define(problem: Problem, settings: Settings) -> Campaign:
+    if settings.sampling == "qmc" and problem.inputs.sampler is not None:
+        raise InputError(
+            'With sampling = "qmc", points are mapped to inputs by quantile functions, and a `sampler` has '
+            'none. Give independent inputs and a `transform` in its place, or use sampling = "random".'
+        )
     problem, settings = for_indices(problem, settings)
     most, fewest = in_samples(settings, problem.inputs.factors)
     quantities = quantities_with_indices(problem.layout, settings.quantity_names(), problem.inputs.factors)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
-from hpcmf.models.addresses import PICK_FREEZE, PICKED, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, PICKED, SCRAMBLED, Purpose, group_of, purpose_of
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
@@ -18,7 +18,7 @@ RANGES_PER_MERGE = 2**15  # outcomes come out of order, and each may leave a ran
 
 
 def is_sampled(stream: int) -> bool:
-    """Whether its rows are independent samples. Picks are not, nor runs that `runs.py` has yet to join."""
+    """Whether its rows are random samples. Picks are not, nor runs that `runs.py` has yet to join."""
     return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & (PICK_FREEZE | PICKED)
 
 
@@ -56,7 +56,7 @@ class Ledger:
 
     def tally(self, stream: int) -> Tally:
         if stream not in self.tallies:
-            self.tallies[stream] = Tally(self.features, group_of(stream))
+            self.tallies[stream] = Tally(self.features, group_of(stream), bool(stream & SCRAMBLED))
         return self.tallies[stream]
 
     def calibrate(self, reference: int, stream: int, count: int) -> None:
@@ -166,6 +166,5 @@ def stored_blocks(archive: Archive, features: Features, stream: int, first: int,
     size = block_size(features.layout, group)
     for block in range(first, stop, BLOCKS_PER_READ):
         start, end = block * size, min(block + BLOCKS_PER_READ, stop) * size
-        yield whole_blocks(
-            features, group, start, [archive.read(stream, model, start, end) for model in group]
-        )
+        values = [archive.read(stream, model, start, end) for model in group]
+        yield whole_blocks(features, group, start, values, bool(stream & SCRAMBLED))

@@ -17,7 +17,7 @@ from hpcmf.campaign.multilevel import FEWEST_LEVELS, Levels, hierarchy_of
 from hpcmf.campaign.state import CampaignState, Findings
 from hpcmf.config.statistics import known_ensemble
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Purpose, purpose_of, stream_of
+from hpcmf.models.addresses import Purpose, purpose_of
 from hpcmf.statistics.covariance import Prior
 from hpcmf.statistics.moments import HEAD, GroupSamples, moments_of, restricted
 
@@ -131,7 +131,7 @@ class Pilot:
         """On a few samples a cheap vectorised model's time is all overhead, so it gets larger batches."""
         campaign, accounts, timings = self.campaign, self.accounts, self.accounts.timings
         for index in models if campaign.settings.groups is None else ():
-            model, stream = campaign.problem.models[index], stream_of((index,), self.purpose)
+            model, stream = campaign.problem.models[index], campaign.stream((index,), self.purpose)
             if not index or model.cost is not None or not model.vectorized or index in campaign.caps:
                 continue
             while timings.seconds()[index] < TIMED_SECONDS:
@@ -229,7 +229,7 @@ class Pilot:
             room = [cap - used[model] for model, cap in self.campaign.caps.items() if model in group]
             added[group] = max(min([lacking - self._shared(group), *room]), 0)
             used.update(dict.fromkeys(group, added[group]))
-            reach = self.ledger.reach(stream := stream_of(group, self.purpose))
+            reach = self.ledger.reach(stream := self.campaign.stream(group, self.purpose))
             if count := reach + added[group] if added[group] else min(reach, wanted[group]):
                 targets[stream] = count
         return targets

@@ -27,7 +27,7 @@ from hpcmf.campaign.priors import extrapolated_costs
 from hpcmf.campaign.sobol import on_one_scale
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Purpose, group_of, stream_of
+from hpcmf.models.addresses import Purpose, group_of
 
 # Each round takes twice as much as the one before, so that 4/7 of the budget is planned on the other 3/7.
 # More rounds would make workers wait more often for the slowest sample.
@@ -93,7 +93,10 @@ class Planner:
             return self._towards_mse(stage)
         if self.campaign.budget is None:
             return self._towards_tolerance(stage)
-        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget, self.accounts.committed()
+        return self._towards_budget(stage)
+
+    def _towards_budget(self, stage: int) -> Round | None:
+        last, budget, spent = stage + 1 >= self.rounds, self.campaign.budget or 0, self.accounts.committed()
         if self._drifting:
             budget = spent + MEASURED_SHARE * (budget - spent) if last else MEASURED_BUDGET * budget
         elif self.accounts.measured:
@@ -129,7 +132,7 @@ class Planner:
             if coming is not None or levels.enough or levels.finer is None:
                 return coming
         self.estimator = replace(self.estimator, active=(levels.finer, *sorted(active)), chain=())
-        stream = stream_of(tuple(sorted(self.estimator.active)))
+        stream = self.campaign.stream(self.estimator.active)
         return Round(-1, {stream: max(self.findings.pilot_size or 0, ledger.reach(stream))}, False)
 
     def _towards_tolerance(self, stage: int, in_doubt: bool = False) -> Round | None:
@@ -192,7 +195,7 @@ class Planner:
         )
         if stage or self.rounds == 1 or restricted or not (in_doubt or analysis.unseen.any()):
             return None
-        have = self.accounts.ledger.reach(stream := stream_of(tuple(sorted(self.estimator.active))))
+        have = self.accounts.ledger.reach(stream := self.campaign.stream(self.estimator.active))
         wanted = int(self._floor * analysis.costs[0] / analysis.costs.sum())
         # A look that would add little is not worth a round.
         return Round(-1, {stream: min(wanted, LOOK * have)}, False) if wanted > 2 * have > 0 else None
@@ -225,10 +228,9 @@ class Planner:
 
     def _watchful(self, ensemble: Ensemble, request: Request) -> Allocation:
         """The best allocation in which the reference model goes on looking for what the pilot missed."""
-        reference, campaign = ensemble.models[0], self.campaign
+        reference = ensemble.models[0]
         self._floor = request.min_samples.get(reference, 0)
-        left_to_us = self.estimator.active[0] not in campaign.floors and self.estimator.prior is None
-        if not left_to_us or METHODS[self.settings.method].one_round or len(ensemble.models) == 1:
+        if not self._watches(ensemble):
             return solve(ensemble, request)
         best = None if request.budget else solve(ensemble, request)
         runs = (best.cost if best else request.budget or 0) / ensemble.costs[0]
@@ -242,6 +244,11 @@ class Planner:
         except InputError:  # too little is left, or the restrictions stand in the way
             self._floor = 0
             return best or solve(ensemble, request)
+
+    def _watches(self, ensemble: Ensemble) -> bool:
+        """Whether the reference model gets a floor of our choosing."""
+        left_to_us = self.estimator.active[0] not in self.campaign.floors and self.estimator.prior is None
+        return left_to_us and not METHODS[self.settings.method].one_round and len(ensemble.models) > 1
 
     def _request(self, budget: float | None) -> Request:
         """Training, failures and an unused pilot are not `taken`, so the budget and caps shrink by them."""
@@ -333,7 +340,7 @@ class Planner:
         cost, done, stream = (
             float(accounts.costs()[model]),
             accounts.committed_runs()[model],
-            stream_of((model,)),
+            self.campaign.stream((model,)),
         )
         affordable = math.floor(left / cost * self._share(stage) * (1 + 1e-13))
         count = int(max(min(affordable, self.campaign.caps.get(model, math.inf) - done), 0))
@@ -352,7 +359,7 @@ class Planner:
         early = max(share, min((self._floor - have) / max(planned - have, 1), 1))
         for group, count in zip(allocation.groups, allocation.counts.tolist(), strict=True):
             if (more := count - taken[group]) > 0:
-                stream = stream_of(tuple(self.estimator.active[position] for position in group))
+                stream = self.campaign.stream([self.estimator.active[position] for position in group])
                 least, before = early * (0 in group), self.accounts.promised(stream)
                 targets[stream] = before + math.ceil(max(least, share) * more)
                 if stage < self.rounds:

@@ -15,6 +15,7 @@ from hpcmf.campaign.pilot import Pilot
 from hpcmf.campaign.result import Result
 from hpcmf.campaign.rounds import Planner
 from hpcmf.campaign.runs import whole_samples
+from hpcmf.campaign.scrambled_rounds import ScrambledPlanner
 from hpcmf.campaign.sobol import per_run, require_same_factors, without_idle_indices
 from hpcmf.campaign.state import CampaignState, Lead, Phase, Round, TailStep
 from hpcmf.campaign.status import (
@@ -66,7 +67,8 @@ class CampaignStudy:
         self._for_tails = self._tail_samples(whole_samples(saved.samples, self.state.factors))
         self._tail_estimates: tuple[object, TailEstimates] | None = None
         self._overlap = Overlap(self.accounts, 1 if plan_only else workers)
-        self._head_start = HeadStart(self.accounts, self.state, self._overlap.enabled and not campaign.tails)
+        starts_early = self._overlap.enabled and not (campaign.tails or campaign.scrambled)
+        self._head_start = HeadStart(self.accounts, self.state, starts_early)
         self._trained = False
         self._steps: Iterator[list[Task]] = self._train()
         self._planner: Planner | None = None
@@ -164,7 +166,8 @@ class CampaignStudy:
             yield from sampling.steps()
         picked = {tail.name for tail in sampling.targets if not (self.plan_only and tail.one_sided)}
         targets = [name for name in campaign.targets if name not in picked]
-        self._planner = Planner(self.accounts, state.estimator, state.findings, targets)
+        planner = ScrambledPlanner if campaign.scrambled else Planner
+        self._planner = planner(self.accounts, state.estimator, state.findings, targets)
 
     def _round(self) -> Steps[None]:
         """Sample the round in progress, and plan the next."""

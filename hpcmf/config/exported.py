@@ -15,7 +15,7 @@ from hpcmf.config.pilot_table import LEAST_SAMPLES, Pilot, distinct_names, empty
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.files.tables import Table
 from hpcmf.files.titles import from_text
-from hpcmf.models.addresses import EXISTING, Purpose, group_of, purpose_of, stream_of
+from hpcmf.models.addresses import EXISTING, SCRAMBLED, Purpose, group_of, purpose_of, stream_of
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +27,9 @@ def is_export(table: Table) -> bool:
 
 
 def is_independent(stream: int) -> bool:
-    """Whether a stream's points are independent draws, unlike those that train a surrogate or are picked."""
+    """Whether a stream's points are random draws, unlike those that train a surrogate or are picked."""
     drawn = purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT)
-    return drawn and stream & ~EXISTING == stream_of(group_of(stream), purpose_of(stream))
+    return drawn and stream & ~(EXISTING | SCRAMBLED) == stream_of(group_of(stream), purpose_of(stream))
 
 
 def addresses_in(table: Table) -> Ints:

@@ -26,7 +26,7 @@ from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.problem import Problem
 
 ToleranceField = Annotated[Tolerance, PlainValidator(Tolerance.parse), PlainSerializer(Tolerance.to_json)]
-SINCE_FORMAT_2 = ("min_samples", "overlap", "input_groups", "existing")
+SINCE_FORMAT_2 = ("min_samples", "overlap", "input_groups", "existing", "sampling")
 Names = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -120,6 +120,7 @@ class Settings(RunSettings):
     pilot: Annotated[PilotSettings, BeforeValidator(_pilot)] = PilotSettings()
     rounds: Annotated[int, Field(ge=1, le=20)] | None = None
     unbiased: bool = False
+    sampling: Literal["random", "qmc"] = "random"
     overlap: bool = True
     keep: Literal["all", "costly"] = "all"
     quantities: Names = []

@@ -59,7 +59,8 @@ class Factors:
         """What a stochastic model is given for these runs."""
         if not addresses.stream & PICK_FREEZE:
             return addresses
-        return _Noise(addresses.seed, addresses.stream, addresses.start, addresses.count, self._noise_from_a)
+        place = addresses.seed, addresses.stream, addresses.start, addresses.count
+        return _Noise(*place, self._noise_from_a, inputs=addresses.inputs)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _samples_of(runs: Addresses, size: int) -> tuple[Addresses, Ints, Ints]:
     first, skipped = divmod(runs.start, size)
     sample, run = np.divmod(skipped + np.arange(runs.count), size)
     count = -(-(skipped + runs.count) // size)
-    return Addresses(runs.seed, runs.stream & ~PICK_FREEZE, first, count), sample, run
+    return Addresses(runs.seed, runs.stream & ~PICK_FREEZE, first, count, inputs=runs.inputs), sample, run
 
 
 def factors_of(inputs: "Inputs", groups: Mapping[str, Sequence[str]], stochastic: bool) -> Factors:

@@ -162,7 +162,9 @@ class Inputs:
         self, seed: int, stream: int, start: int, count: int, points: Floats | None
     ) -> tuple[Addresses, Floats]:
         """The addresses and the inputs of a task or a batch, which has `points` if they were chosen."""
-        addresses = addresses_of(seed, stream, start, count, points)
+        addresses = addresses_of(
+            seed, stream, start, count, points, len(self) * (2 if stream & PICK_FREEZE else 1)
+        )
         return addresses, self.draw(addresses) if points is None or stream & PICKED else points
 
     def _sampled(self, sampler: Sampler, addresses: Addresses) -> Floats:

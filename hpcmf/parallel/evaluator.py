@@ -11,7 +11,7 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError
 from hpcmf.limits import MAX_VALUE
-from hpcmf.models.addresses import PICK_FREEZE, Addresses, Picks, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import PICK_FREEZE, SCRAMBLED, Addresses, Picks, Purpose, group_of, purpose_of
 from hpcmf.models.model import Program
 from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
@@ -191,7 +191,9 @@ class Evaluator:
             and purpose_of(task.stream) in (Purpose.SAMPLING, Purpose.PILOT)
         ):
             values = [batch.values for batch in outcome.batches]
-            outcome.blocks = whole_blocks(self.features, task.models, task.start, values)
+            outcome.blocks = whole_blocks(
+                self.features, task.models, task.start, values, bool(task.stream & SCRAMBLED)
+            )
             if not self.policy.keep_all:
                 outcome.summarise(ALWAYS_KEPT)
 

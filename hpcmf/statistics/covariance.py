@@ -199,17 +199,18 @@ def fitted_covariance(
     prior: Prior | None,
     folded: bool = False,
     unseen: Floats | None = None,
+    folds: int = FOLDS,
 ) -> Floats:
     """`[fold, feature, model, model]`. Unless `folded` there is one fold, which leaves nothing out.
 
     The scatter without a fold is (D10). `unseen[feature, model]` is added to each model's variance (D15).
     """
     scatters, dofs = [], []
-    for group, (count, mean, scatter), head in sampled:
+    for group, (count, mean, scatter, _), head in sampled:
         scatter, counts = scatter[None], np.array([count])
         if folded:
-            left_out = by_fold(head - mean[..., None])
-            kept = count - np.bincount(np.arange(head.shape[-1]) % FOLDS, minlength=FOLDS)
+            left_out = by_fold(head - mean[..., None], folds)
+            kept = count - np.bincount(np.arange(head.shape[-1]) % folds, minlength=folds)
             shift = features.products(left_out.sum(axis=-1, keepdims=True))
             rest = scatter - features.products(left_out) - shift / np.maximum(kept, 1)[:, None, None, None]
             # What the subtraction leaves of a model that varied in one fold alone is round-off.
@@ -225,9 +226,9 @@ def fitted_covariance(
     return pooled_covariance([each.group for each in sampled], scatters, np.array(dofs, float), costs, prior)
 
 
-def by_fold(samples: Floats) -> Floats:
+def by_fold(samples: Floats, folds: int = FOLDS) -> Floats:
     """From `[row, model, sample]` to `[fold, row, model, sample]`, padded with zeros."""
     count = samples.shape[-1]
-    padded = np.zeros((*samples.shape[:2], -(-count // FOLDS) * FOLDS))
+    padded = np.zeros((*samples.shape[:2], -(-count // folds) * folds))
     padded[..., :count] = samples
-    return np.ascontiguousarray(padded.reshape(*samples.shape[:2], -1, FOLDS).transpose(3, 0, 1, 2))
+    return np.ascontiguousarray(padded.reshape(*samples.shape[:2], -1, folds).transpose(3, 0, 1, 2))

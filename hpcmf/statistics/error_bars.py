@@ -16,10 +16,12 @@ from scipy.special import stdtrit
 
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
+from hpcmf.statistics.convergence import Curves
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
 from hpcmf.statistics.field_spread import field_spread, field_spread_errors, typical_entry
 from hpcmf.statistics.moments import GroupSamples, restricted
 from hpcmf.statistics.quantities import Feature, Features, Quantity
+from hpcmf.statistics.replicates import FEWEST_SCRAMBLED, whole
 
 # A group with fewer samples than this also learns its variance from groups that contain it. With 200, a
 # normal variance is known to `√(2 / n)`, a tenth, and borrowing would gain little.
@@ -43,6 +45,8 @@ class Spread:
         samples: how many the group has.
         seen: how many the variance rests on.
         active: per feature, whether the group has any weight.
+        singles: with scrambled points, the `squares` of single samples. The others are then of scrambles,
+            and `variance` is that of independent samples that would do as well.
     """
 
     residuals: Floats
@@ -52,6 +56,7 @@ class Spread:
     samples: int
     seen: int
     active: Bools
+    singles: Floats | None = None
 
 
 def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
@@ -124,6 +129,27 @@ def _spread(
     variance = total / dof if dof else np.where(active, np.nan, 0)
     credited = (typical**2 * unseen[:, group]).sum(axis=1)
     return Spread(residuals, squares, variance + credited, credited, count, seen, active)
+
+
+def between_scrambles(
+    k: int, sampled: GroupSamples, spread: Spread, weights: Floats, features: Features, curves: Curves
+) -> Spread:
+    """The `spread` of group `k`, if it has scrambled points: (D22). A fold is then a scramble.
+
+    Groups that look precise get no more samples and more weight, so one that does so by chance would stay
+    that way. Its variance is therefore at least that on its curve, which also rests on the smaller sizes.
+    """
+    group, moments, _ = sampled
+    if not moments.octaves or moments.samples < FEWEST_SCRAMBLED:
+        return spread
+    replicates, own, count = whole(moments.octaves), weights[:, :, k][:, :, group], moments.samples
+    residuals = _combined(own[:, features.owner], replicates.deviations())
+    squares = features.squares(residuals)
+    measured = squares.mean(axis=1) / (squares.shape[1] - 1)
+    expected = (spread.variance - spread.credited) * curves.measured(k, (replicates.taken,))[:, 0]
+    events = UNSEEN_EVENTS * features.indicators * (own.mean(axis=0) ** 2).max(axis=1) / count
+    variance = count * np.maximum(measured, expected) + events + spread.credited
+    return replace(spread, residuals=residuals, squares=squares, variance=variance, singles=spread.squares)
 
 
 def _combined(weights: Floats, centred: Floats) -> Floats:
@@ -218,11 +244,16 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
                 terms[k] += 4 * (offset * group.variance[plain] ** 0.5) ** 2 / group.samples
         squares = joint
     seen = np.array([group.seen for group in groups], dtype=float)
-    kurtoses = np.array([_kurtosis(each) for each in squares])
+    # Eight scrambles cannot show a tail, and have seven degrees of freedom however many samples they hold.
+    pairs = list(zip(groups, squares, strict=True))
+    kurtoses = np.array(
+        [_kurtosis(each if group.singles is None else group.singles[s]) for group, each in pairs]
+    )
+    most = np.array([np.inf if group.singles is None else len(each) - 1 for group, each in pairs])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     stderr = slope * total**0.5 if slope or not total else unit * total**0.25
-    dof = _effective_dof(shares, kurtoses, seen)
+    dof = _effective_dof(shares, kurtoses, seen, most)
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
     if (assumed := shares @ credited) > 0:
         # Half an event is distributed as χ² with one degree of freedom.
@@ -241,13 +272,13 @@ def _kurtosis(squares: Floats) -> float:
     return float(len(squares) * ((squares / total) ** 2).sum()) if total > 0 else 3.0
 
 
-def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats) -> float:
+def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats, most: Floats | float = np.inf) -> float:
     """Satterthwaite's (1946) formula (D13), with fewer degrees of freedom for a group with heavy tails."""
     if (large := (seen >= SELF_SUFFICIENT) & (shares > 0)).any():
         # Few samples tend to miss a tail, and then seem to have none. Large groups show what to expect.
         usual = np.exp(np.average(np.log(kurtoses[large]), weights=shares[large]))
         kurtoses = np.where(large, kurtoses, np.maximum(kurtoses, usual))
-    normal = np.where(seen > 1, seen - 1, FEWEST_DOF)
+    normal = np.minimum(np.where(seen > 1, seen - 1, FEWEST_DOF), most)
     heavy = 2 * seen / np.maximum(kurtoses - 1, 1e-9)
     uncertainty = (shares**2 / np.maximum(np.minimum(normal, heavy), 1)).sum()
     return float(1 / uncertainty if uncertainty > 0 else normal.max())

@@ -8,14 +8,19 @@ import numpy as np
 from hpcmf.arrays import Floats, Group
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.quantities import Features
+from hpcmf.statistics.replicates import Octaves, merged_octaves, octaves_of
 
 
 class Moments(NamedTuple):
-    """`mean[row, model]` and `scatter[feature, model, model]` of one group's samples."""
+    """`mean[row, model]` and `scatter[feature, model, model]` of one group's samples.
+
+    Only scrambled points have `octaves`.
+    """
 
     samples: int
     mean: Floats
     scatter: Floats
+    octaves: Octaves = {}
 
 
 def moments_of(samples: Floats, features: Features) -> Moments:
@@ -30,16 +35,24 @@ def moments_of(samples: Floats, features: Features) -> Moments:
     return Moments(count, samples[..., 0] + offset[..., 0], features.products(centred))
 
 
+def with_octaves(rows: Floats, values: Sequence[Floats], start: int, features: Features) -> Moments:
+    """Of a scrambled stream's samples from `start` on, whose raw `values` gave the features `rows`."""
+    taken = len(values[0])
+    kept = np.flatnonzero(~np.isnan(values[0]).any(axis=1)) if rows.shape[-1] < taken else None
+    return moments_of(rows, features)._replace(octaves=octaves_of(rows, start, taken, kept))
+
+
 def merged(first: Moments | None, second: Moments, features: Features) -> Moments:
     """`S = S₁ + S₂ + δ δᵀ n₁ n₂ / (n₁ + n₂)`, where `δ` is the difference of the means."""
-    if first is None or not first.samples:
+    if first is None:
         return second
-    if not second.samples:
-        return first
+    octaves = merged_octaves(first.octaves, second.octaves)
+    if not first.samples or not second.samples:
+        return (first if first.samples else second)._replace(octaves=octaves)
     count, step = first.samples + second.samples, second.mean - first.mean
     between = features.products(step[..., None]) * (first.samples * second.samples / count)
     return Moments(
-        count, first.mean + step * (second.samples / count), first.scatter + second.scatter + between
+        count, first.mean + step * (second.samples / count), first.scatter + second.scatter + between, octaves
     )
 
 
@@ -65,7 +78,8 @@ def restricted(sampled: GroupSamples, group: Sequence[int]) -> GroupSamples:
         return sampled
     keep = [sampled.group.index(model) for model in group]
     moments = sampled.moments
-    moments = moments._replace(mean=moments.mean[:, keep], scatter=moments.scatter[:, keep][:, :, keep])
+    octaves = {at: each._replace(means=each.means[:, keep]) for at, each in moments.octaves.items()}
+    moments = Moments(moments.samples, moments.mean[:, keep], moments.scatter[:, keep][:, :, keep], octaves)
     return GroupSamples(tuple(group), moments, sampled.head[:, keep])
 
 
@@ -84,13 +98,17 @@ def block_size(layout: Layout, group: Group) -> int:
 
 
 def whole_blocks(
-    features: Features, group: Group, start: int, values: Sequence[Floats]
+    features: Features, group: Group, start: int, values: Sequence[Floats], scrambled: bool = False
 ) -> dict[int, Moments]:
     """The moments of each block that these samples cover, but for the first, whose raw values are kept."""
     size, blocks = block_size(features.layout, group), {}
     for block in range(max(1, -(-start // size)), (start + len(values[0])) // size):
         rows = slice(block * size - start, (block + 1) * size - start)
-        blocks[block] = moments_of(features.of(group, [part[rows] for part in values]), features)
+        own = [part[rows] for part in values]
+        found = features.of(group, own)
+        blocks[block] = (
+            with_octaves(found, own, block * size, features) if scrambled else moments_of(found, features)
+        )
     return blocks
 
 
@@ -110,8 +128,8 @@ class _OpenBlock:
 class Tally:
     """A horizon limits how many samples it shows. Set one before any later sample is added."""
 
-    def __init__(self, features: Features, group: Group) -> None:
-        self.features, self.group = features, group
+    def __init__(self, features: Features, group: Group, scrambled: bool = False) -> None:
+        self.features, self.group, self.scrambled = features, group, scrambled
         self.size = block_size(features.layout, group)
         self._widths = [features.layout.widths[model] for model in group]
         self._first = _OpenBlock(self.size, self._widths)
@@ -138,7 +156,7 @@ class Tally:
 
     def _close(self, index: int) -> None:
         if index and index != self.divided and self._open[index].ready() == self.size:
-            self.add_blocks({index: self._moments(self._open.pop(index).values)})
+            self.add_blocks({index: self._moments(index, self._open.pop(index).values)})
 
     @property
     def divided(self) -> int | None:
@@ -186,13 +204,17 @@ class Tally:
         ready = self.ready
         if self._samples is None or self._samples[0] != ready:
             first = self.features.of(self.group, self.leading(self.size))
-            moments = moments_of(first, self.features)
+            moments = self._moments(0, self.leading(self.size), first)
             if ready > self.size and self._bulk is not None:
                 moments = merged(moments, self._bulk, self.features)
             if ready > self.size and (rest := ready % self.size):
-                moments = merged(moments, self._moments(self._open[self._next].leading(rest)), self.features)
+                last = self._moments(self._next, self._open[self._next].leading(rest))
+                moments = merged(moments, last, self.features)
             self._samples = ready, GroupSamples(self.group, moments, first[..., :HEAD].copy())
         return self._samples[1]
 
-    def _moments(self, values: Sequence[Floats]) -> Moments:
-        return moments_of(self.features.of(self.group, values), self.features)
+    def _moments(self, block: int, values: Sequence[Floats], rows: Floats | None = None) -> Moments:
+        rows = self.features.of(self.group, values) if rows is None else rows
+        if self.scrambled:
+            return with_octaves(rows, values, block * self.size, self.features)
+        return moments_of(rows, self.features)

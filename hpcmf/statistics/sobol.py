@@ -208,14 +208,19 @@ def linearised(
             break
 
     def mapped(each: GroupSamples) -> GroupSamples:
-        _, (count, mean, scatter), head = _differences(each, features, ratios, useful)
+        _, (count, mean, scatter, parts), head = _differences(each, features, ratios, useful)
         scale, own = 1 / variances[output_of], slice(len(indices))
         whole = each.moments.mean[:rows].copy(), each.moments.scatter[: len(features.all)].copy()
         heads = each.head[:rows].copy()
         whole[0][indices] = ratios[:, None] + scale[:, None] * mean[own]
         whole[1][indices] = scale[:, None, None] ** 2 * scatter[own]
         heads[indices] = ratios[:, None, None] + scale[:, None, None] * head[own]
-        return GroupSamples(each.group, Moments(count, *whole), heads)
+        octaves = {
+            at: part._replace(means=part.means[:rows].copy()) for at, part in each.moments.octaves.items()
+        }
+        for at, part in octaves.items():
+            part.means[indices] = ratios[:, None, None] + scale[:, None, None] * parts[at].means[own]
+        return GroupSamples(each.group, Moments(count, *whole, octaves), heads)
 
     return mapped
 
@@ -252,7 +257,7 @@ def _differences(
     sampled: GroupSamples, features: PickFreezeFeatures, ratios: Floats, useful: Bools
 ) -> GroupSamples:
     """The rows `N - ŝ D`, followed by each `D`. They are constant for a model that is not `useful`."""
-    group, (count, mean, scatter), head = sampled
+    group, (count, mean, scatter, octaves), head = sampled
     rows, indices, output_of = len(features.owner), features.indices, features.output_of
     of_d, across = np.split(scatter[len(features.all) :], [len(mean) - rows])
     s = ratios[:, None, None]
@@ -263,8 +268,13 @@ def _differences(
     varies &= used[output_of]
     together *= varies[:, :, None] & varies[:, None, :]
     means = mean[indices] - s[:, 0] * mean[rows + output_of]
-    heads = np.where(varies[..., None], head[indices] - s * head[rows + output_of], means[..., None])
     kept = np.concatenate([used[output_of], used])
     scatters = np.concatenate([together, of_d * used[:, :, None] * used[:, None, :]])
-    moments = Moments(count, kept * np.concatenate([means, mean[rows:]]), scatters)
-    return GroupSamples(group, moments, kept[..., None] * np.concatenate([heads, head[rows:]]))
+
+    def mapped(each: Floats) -> Floats:
+        own = np.where(varies[..., None], each[indices] - s * each[rows + output_of], means[..., None])
+        return kept[..., None] * np.concatenate([own, each[rows:]])
+
+    octaves = {at: part._replace(means=mapped(part.means)) for at, part in octaves.items()}
+    moments = Moments(count, kept * np.concatenate([means, mean[rows:]]), scatters, octaves)
+    return GroupSamples(group, moments, mapped(head))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcmf.campaign.state import stored_factors
 from hpcmf.errors import InputError, ModelError
-from hpcmf.models.addresses import EXISTING, PICK_FREEZE, PICKED, group_of
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE, PICKED, SCRAMBLED, group_of
 from hpcmf.parallel.evaluator import Evaluator
 from hpcmf.parallel.signals import Watchdog
 from hpcmf.parallel.threads import one_thread
@@ -71,7 +71,9 @@ def replay(
 
 def _parsed(address: str, models: int, marks: int) -> tuple[int, int]:
     stream, _, index = address.partition(":")
-    if not (stream.isdecimal() and index.isdecimal() and 4 <= int(stream) & ~marks < 4 << models):
+    if not (
+        stream.isdecimal() and index.isdecimal() and 4 <= int(stream) & ~(marks | SCRAMBLED) < 4 << models
+    ):
         raise InputError(
             f"{address!r} is not the address of a sample. Write STREAM:INDEX, as in a failure's message."
         )

@@ -21,6 +21,7 @@ FEW = 10  # Below this many shared samples, one more or less is over a tenth of 
 
 class AcvIs(Mlblue):
     name = "acv-is"
+    open_to_search = False
     free_groups = False
 
     def plan(self, spec: Specification, cutoff: float) -> Plan | None:

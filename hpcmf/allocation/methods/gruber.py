@@ -20,6 +20,7 @@ from hpcmf.errors import InputError
 class Gruber(Mfmc):
     name = "mfmc-gruber"
     one_round = True
+    open_to_search = False
 
     def plan(self, spec: Specification, cutoff: float) -> Plan | None:
         """Models selected without regard to the budget, then Algorithm 2. Outputs count by their sum."""
