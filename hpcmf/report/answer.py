@@ -29,7 +29,12 @@ Summary = Mapping[str, Any]
 
 
 def answer(
-    summary: Summary, findings: Sequence[str], matters: Sequence[str], halving: str, targets: Sequence[str]
+    summary: Summary,
+    findings: Sequence[str],
+    matters: Sequence[str],
+    halving: str,
+    targets: Sequence[str],
+    scrambled: bool,
 ) -> list[Part]:
     if not summary["mean"]:
         return ["There is no estimate yet."]
@@ -37,7 +42,7 @@ def answer(
     parts += [Statement("What matters", matters)] * bool(matters)
     parts += [
         Statement("How far to trust them", _trust(summary)),
-        Statement("Did the cheap models pay?", [_paid(summary, targets)]),
+        Statement("Did the cheap models pay?", [_paid(summary, targets, scrambled)]),
     ]
     parts += [Statement("To halve the error", [halving])] * bool(halving)
     if summary["state"] != "complete":
@@ -51,11 +56,11 @@ def estimate_sentences(
     sentences, spreads = [], {each.output: each for each in distributions}
     for name in (each for each in names if each in summary["mean"].keys() - index_keys(summary)):
         mean, stderr = summary["mean"][name], summary["stderr"][name]
+        subject = f"The mean of {name}" if name in outputs else _subject(name)
         if isinstance(mean, list):
             error = "" if stderr is None else f", with an error of about {stderr:.2g} in its norm"
-            sentences.append(f"The mean of {name} is a field of {len(mean):,} values{error}.")
+            sentences.append(f"{subject} is a field of {len(mean):,} values{error}.")
             continue
-        subject = f"The mean of {name}" if name in outputs else _subject(name)
         sentence = _estimate(subject, mean, stderr, summary["interval"][name])
         if name in spreads and not spreads[name].doubted & {0.05, 0.95}:
             low, high = (shown(*spreads[name].percentiles[p][:2]) for p in (0.05, 0.95))
@@ -135,7 +140,7 @@ def _trust(summary: Summary) -> list[str]:
     return [verdict, limits]
 
 
-def _paid(summary: Summary, targets: Sequence[str]) -> str:
+def _paid(summary: Summary, targets: Sequence[str], scrambled: bool) -> str:
     reference = _reference(summary)
     if not any(count for name, count in summary["evaluations"].items() if name != reference):
         return f"None was used: all runs are of {reference}."
@@ -144,10 +149,10 @@ def _paid(summary: Summary, targets: Sequence[str]) -> str:
         return "That cannot be told without an error bar."
     least, most = min(savings, key=savings.__getitem__), max(savings, key=savings.__getitem__)
     low, high = _times(savings[least]), _times(savings[most])
-    sentence = f"For this error, Monte Carlo with {reference} alone would cost about {low} times as much"
+    sentence = f"For this error, plain Monte Carlo of {reference} alone would cost about {low} times as much"
     sentence += f" for {least}, and {high} times for {most}." if low != high else "."
     if savings[least] >= EVEN:
-        return f"Yes. {sentence}"
+        return f"{'With the scrambled points, yes' if scrambled else 'Yes'}. {sentence}"
     if savings[most] >= EVEN:
         return f"In part. {sentence}"
     if summary["state"] != "complete":
@@ -173,26 +178,39 @@ def _times(factor: float) -> str:
     return figure(float(f"{factor:.2g}"))
 
 
-def halving_sentence(summary: Summary, ensemble: Ensemble | None, caps: Mapping[str, int]) -> str:
-    """The variance falls as one over the cost, less that of training, unless a cap is in the way."""
-    if summary["state"] != "complete" or not any(summary["stderr"].values()):
-        return ""
+def halving_sentence(
+    summary: Summary, ensemble: Ensemble | None, caps: Mapping[str, int], scrambled: bool
+) -> str:
+    """The variance falls as one over the cost, less that of training. With scrambled points it is faster."""
     cost, training = summary["cost"], summary.get("training_cost") or 0
+    if summary["state"] != "complete" or not cost or not any(summary["stderr"].values()):
+        return ""
     needed = training + 4 * (cost - training)
-    if ensemble is not None and (caps := {name: caps[name] for name in caps if name in ensemble.models}):
-        limits = {name: error / 2 for name in ensemble.outputs if (error := summary["stderr"].get(name))}
+    caps = {name: cap for name, cap in caps.items() if cap or summary.get("existing", {}).get(name)}
+    if caps and ensemble is not None and not scrambled:
         try:
-            request = Request(tolerance=Tolerance.parse(limits), max_samples=caps, quick=True)
-            needed = max(needed, training + solve(ensemble, request).cost) if limits else needed
+            needed = max(needed, training + _cost_under(caps, summary, ensemble))
         except InputError:
             return f"No budget does that while `max_samples` caps {', '.join(caps)}. Raise the cap."
     unit, seconds = summary.get("cost_unit"), (summary.get("core_seconds") or 0) * (needed / cost - 1)
-    amount = f"{_times(needed)} {unit or ''}".strip()
-    sentence = f"That takes a cost of about {amount} in all, {_times(needed / cost)} times this one"
+    amount = f"{'at most ' * scrambled}about {_times(needed)} {unit or ''}".strip()
+    sentence = f"That takes a cost of {amount} in all, {_times(needed / cost)} times this one"
     sentence += f", or some {_core_time(seconds)} more in the models." if seconds else "."
     how = "Run it again with that budget" if summary.get("budget") else "Run it again with half the tolerance"
     how = "Run it again with a quarter of the `mse`" if "multilevel" in summary else how
-    return f"{sentence} {how}: the samples so far are kept."
+    proviso = " A cap in `max_samples` may stand in the way." * bool(caps and scrambled)
+    return f"{sentence} {how}: the samples so far are kept.{proviso}"
+
+
+def _cost_under(caps: Mapping[str, int], summary: Summary, ensemble: Ensemble) -> float:
+    """Of the best allocation with half the errors. It cannot speak for probabilities, whose runs are picked."""
+    names = [name for name in ensemble.outputs if not re.match(r"\s*P\s*\(", name, re.IGNORECASE)]
+    if not (limits := {name: error / 2 for name in names if (error := summary["stderr"].get(name))}):
+        return 0
+    free = {name: summary.get("existing", {}).get(name, 0) for name in ensemble.models}
+    room = {name: cap + free[name] for name, cap in caps.items() if name in free}
+    plan = solve(ensemble, Request(tolerance=Tolerance.parse(limits), max_samples=room, quick=True))
+    return plan.cost - float(ensemble.costs @ list(free.values()))
 
 
 def _core_time(seconds: float) -> str:

@@ -58,7 +58,7 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
     told = [*plotted, *(name for name in result.mean if name not in own)]
     matters = [index_sentence(summary, name, ranked[name]) for name in list(ranked)[:PLOTTED]]
     matters += [look_sentence(found.hand, look) for look in found.looks.values() if look.output not in ranked]
-    unit = summary.get("cost_unit")
+    unit, scrambled = summary.get("cost_unit"), state.goal.get("sampling") == "qmc"
     cost_label = f"cost, {unit}" if unit else "cost"
     groups = [[", ".join(group["models"]), f"{group['samples']:,}"] for group in result.groups]
     sections: dict[str, Sequence[Part]] = {
@@ -66,8 +66,9 @@ def campaign_report(stored: Stored, plot: Sequence[str], result: Result | None =
             summary,
             estimate_sentences(summary, told, outputs, list(found.distributions.values())),
             matters,
-            halving_sentence(summary, ensemble, state.goal.get("max_samples", {})),
+            halving_sentence(summary, ensemble, state.goal.get("max_samples", {}), scrambled),
             targets,
+            scrambled,
         ),
         "Estimates": [*estimates, *remarks(summary)],
         "Warnings and failures": troubles(summary, [_failure(each) for each in summary.get("failures", ())]),

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import Addresses, addresses_of
+from hpcmf.models.addresses import PICK_FREEZE, Addresses, addresses_of
 from hpcmf.models.factors import Factors
 from hpcmf.store import paths
 from hpcmf.store.atomic import cannot_write, replacing, sync_directory
@@ -41,7 +41,8 @@ class Asked(NamedTuple):
     def address(self, seed: int, factors: Factors | None) -> Addresses:
         """That of its noise, which the runs of a sample for Sobol' indices share."""
         picks = None if self.pick is None else np.array([[self.pick]], dtype=float)
-        own = addresses_of(seed, self.stream, self.sample, 1, picks)
+        dimensions = len(self.point) * (2 if self.stream & PICK_FREEZE else 1)
+        own = addresses_of(seed, self.stream, self.sample, 1, picks, dimensions)
         return own if factors is None else factors.noise(own)
 
 

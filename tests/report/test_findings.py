@@ -55,7 +55,7 @@ def test_the_answer_comes_first(wing):
     assert spread == pytest.approx(stats.norm(0, 5**0.5).ppf([0.05, 0.95]), abs=0.2)
     assert "The probability that y > 3 is" in page.text
     (saving,) = numbers(
-        r"Yes\. For this error, Monte Carlo with fine alone would cost about (\S+) times", page
+        r"Yes\. For this error, plain Monte Carlo of fine alone would cost about (\S+) times", page
     )
     assert saving == pytest.approx(5 / result.stderr["y"] ** 2 / 400, rel=0.1)
 
@@ -180,3 +180,11 @@ def test_existing_runs_are_shown_at_their_own_inputs(tmp_path):
     page = page_of(tmp_path / "run", ["y"])
     assert numbers(r"by the model fine, b accounts for about (\d+)%", page) == pytest.approx([80], abs=4)
     assert "None was used" not in page.text
+
+
+def test_scrambled_points_share_the_credit(tmp_path):
+    hpcmf.run(linear(), tmp_path, budget=1500, sampling="qmc", quantities=["sobol(y)"])
+    page = page_of(tmp_path, ["y"])
+    assert "With the scrambled points, yes." in page.text and "a cost of at most about 6,000" in page.text
+    shares = [float(text[:-1]) for text in page.figures["first-look-1"] if "%" in text]
+    assert shares == pytest.approx([80, 20, 0], abs=3)

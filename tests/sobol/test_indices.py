@@ -179,8 +179,9 @@ def test_the_mean_is_judged_against_plain_runs():
     assert result.to_dict()["saving"]["y"] == pytest.approx(2 / 5, rel=0.02)
 
 
-def test_an_idle_input_that_the_surrogate_lacks_does_not_decide_the_allocation():
-    result = run(of(lambda x: x @ [1, 1, 0.01], lambda x: x @ [1, 1.02, 0]), budget=2000)
+@pytest.mark.parametrize("sampling", ["random", "qmc"])
+def test_an_idle_input_that_the_surrogate_lacks_does_not_decide_the_allocation(sampling):
+    result = run(of(lambda x: x @ [1, 1, 0.01], lambda x: x @ [1, 1.02, 0]), budget=2000, sampling=sampling)
     assert result.to_dict()["saving"]["total(y, a)"] > 15
 
 
@@ -281,3 +282,19 @@ def test_tails_come_from_independent_runs_alone(tmp_path):
     result, beyond = run(problem, tmp_path, budget=10_000, quantities=names), stats.norm.sf(1)
     assert_near(result, {"quantile(y, 0.5)": 0, "P(abs(y) > 5)": 2 * beyond, "P(y > 5)": beyond}, 0.2)
     assert hpcmf.load(tmp_path).cdf("y", 0).stderr == pytest.approx(0.5 / 2000**0.5, rel=0.05)
+
+
+def test_scrambled_points_serve_them_and_the_noise_too():
+    def fine(x, noise):
+        return x[:, 0] + 2 * x[:, 1] + noise.uniform(1)[:, 0]
+
+    models = [hpcmf.Model("fine", fine, 1, vectorized=True, stochastic=True)]
+    problem = hpcmf.Problem({"a": stats.uniform(), "b": stats.uniform()}, ["y"], models)
+    random, scrambled = (run(problem, budget=5 * 2**13, sampling=kind) for kind in ("random", "qmc"))
+    exact = both({"a": 1, "b": 4, "noise": 1})
+    assert_near(scrambled, exact)
+    assert all(scrambled.stderr[key] < random.stderr[key] / 3 for key in exact)
+
+
+def test_scrambled_points_with_cheap_models():
+    assert_near(run(ISHIGAMI.problem, budget=1000, sampling="qmc"), ISHIGAMI.indices | {"y": 2.5}, 0.02)
