@@ -159,4 +159,4 @@ def test_a_design_takes_four_round_trips_whatever_the_order_of_the_imports(tmp_p
             bring(directory, rows, ["id", "f"])
         assert 2 <= trips <= 4 and 13 <= result.cost <= 14 and error(result) < 1.3 * one_by_one
         found.append((result.runs, result.probability))
-    assert [run[:4] for run in found[0][0]] == [run[:4] for run in found[1][0]] and found[0][1] == found[1][1]
+    assert found[0] == found[1]
