@@ -42,4 +42,4 @@ if __name__ == "__main__":
                 f"{max(apart):.1e} apart in {len(apart)} cases; one solver took over in {sum(relieved)}",
                 flush=True,
             )
-    sys.exit(worst > TARGET)
+    sys.exit(bool(worst > TARGET))

@@ -16,7 +16,7 @@ _NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,' \xa0]*([edq][+-]?\d+)? ?%?", r
 # A name such as "#1" and a spreadsheet's "#N/A" are data.
 _COMMENT = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?])")
 _UNIT = re.compile(r"\[[^\]]*\]|\([^)]*\)|-?")
-_RULE = re.compile(r"[-=:|+ ]*[-=]{3}[-=:|+ ]*")
+_RULE = re.compile(r"[-=:|+ ]*[-=]{3}[-=:|+ ]*|```\w*")
 
 
 class Row(NamedTuple):

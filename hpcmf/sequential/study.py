@@ -53,7 +53,7 @@ class DesignStudy:
         )
         if self.done or busy >= self._workers or (pending and self._stalled):
             return []
-        if self.state.waiting and self._selector.round_is_full(running):
+        if self.state.waiting and (self._partly_back() or self._selector.round_is_full(running)):
             return []
         run = self._selector.propose(running)
         self._stalled = run is None
@@ -64,6 +64,14 @@ class DesignStudy:
         if run.model in self._offline:
             self.state.waiting.append(run)
         return [self._task(run)]
+
+    @property
+    def _fitted(self) -> int:
+        return self.state.history[-1].count if self.state.history else len(self.state.existing)
+
+    def _partly_back(self) -> bool:
+        """Whether some results of the round are in. A fit to those would make the design depend on which."""
+        return any(run.model in self._offline for run in self.state.runs[self._fitted :])
 
     def _task(self, run: Run) -> Task:
         self._pending[run.index], models = run, (self._problem.index(run.model),)
@@ -77,8 +85,7 @@ class DesignStudy:
             self._stalled, state = False, self.state
             state.waiting = [run for run in state.waiting if run.index != batch.start]
             if self._offline:  # so that the order of the imports does not matter
-                fitted = state.history[-1].count if state.history else len(state.existing)
-                state.runs[fitted:] = sorted(state.runs[fitted:], key=lambda run: run.index)
+                state.runs[self._fitted :] = sorted(state.runs[self._fitted :], key=lambda run: run.index)
 
     def affordable(self, models: Group, running: Sequence[int]) -> float:
         """A run is counted against the budget when it is chosen."""

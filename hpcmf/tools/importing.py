@@ -1,5 +1,6 @@
 """`hpcmf import`: the results of offline runs, from a table."""
 
+import logging
 import math
 import os
 from collections import Counter
@@ -7,12 +8,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hpcmf.config.pilot_table import SUMMARIES
 from hpcmf.errors import InputError
 from hpcmf.files.titles import RunTable, from_text, read_runs
 from hpcmf.models.outputs import Layout
 from hpcmf.store import paths
 from hpcmf.store.exchange import Answer, Exchange, rounded_from
 from hpcmf.store.reading import Stored
+
+log = logging.getLogger("hpcmf")
 
 
 def import_results(
@@ -32,6 +36,7 @@ def import_results(
     try:
         for path in files:
             runs = read_runs(path, ["id", "model"], list(stored.record["inputs"]), layout.entries())
+            runs = _without_summaries(runs)
             keys = _ids(runs, exchange, stored)
             _check_inputs(runs, keys, exchange, list(stored.record["inputs"]))
             given = _answers(runs, [layout.entries(exchange.asked[key].model) for key in keys])
@@ -54,6 +59,17 @@ def import_results(
     if answers:
         exchange.add(answers, failures)
     return {**counts, "outstanding": len(exchange.outstanding())}
+
+
+def _without_summaries(runs: RunTable) -> RunTable:
+    """A spreadsheet's row of totals or means has that word in place of an id, or beside an empty one."""
+    table, kept = runs.table, []
+    for row, key in enumerate(runs.labels("id") or table.column("id")):
+        if any(cell.casefold().rstrip(":") in SUMMARIES for cell in ([key] if key else table.rows[row])):
+            log.warning(f"{table.source}, line {table.lines[row]}: ignoring a row of totals or the like.")
+        else:
+            kept.append(row)
+    return runs.only(kept)
 
 
 def _ids(runs: RunTable, exchange: Exchange, stored: Stored) -> list[str]:

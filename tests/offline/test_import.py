@@ -26,6 +26,7 @@ def directory(waiting, tmp_path):
 FORMS = {
     "german": lambda text: text.replace(",", ";").replace(".", ","),
     "titled": lambda text: "Results, by id\n\n" + text.replace("\n", "\r\n\r\n"),
+    "totalled": lambda text: f"```csv\n{text}Total,12.5,3.25\n```\n",
     "capitals": str.upper,
     "spaces": lambda text: text.replace(",", "   "),
 }

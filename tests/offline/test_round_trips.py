@@ -158,5 +158,5 @@ def test_a_design_takes_four_round_trips_whatever_the_order_of_the_imports(tmp_p
                 assert requested(directory) == asked[:1]
             bring(directory, rows, ["id", "f"])
         assert 2 <= trips <= 4 and 13 <= result.cost <= 14 and error(result) < 1.3 * one_by_one
-        found.append((result.runs, result.probability))
+        found.append(([run.inputs for run in result.runs], result.probability))
     assert found[0] == found[1]
