@@ -36,7 +36,14 @@ def master_times(folder):
     batches, began = [Batch(4, 0, start, np.zeros((1, 1))) for start in range(100)], time.process_time()
     for _ in range(20):
         write_batches(folder / "segment.h5", table_of(batches), map(numbers_of, batches), {})
-    return MasterTimes(message, number, block, (time.process_time() - began) / 20)
+    return MasterTimes(message, number, block, (time.process_time() - began) / 20, plan_seconds())
+
+
+def plan_seconds():
+    """A third of all that a small campaign of these models takes, which has three rounds."""
+    began = time.process_time()
+    simulate(2, *hierarchy(1e-3), MasterTimes(0, 0, 0, 0, 0), budget=1)
+    return (time.process_time() - began) / 3
 
 
 def block_seconds(folder, tasks=500, blocks=8):
@@ -57,7 +64,8 @@ def utilisation(folder, sizes=(10_000,)):
     master = master_times(folder)
     print(
         f"The master takes {1e6 * master.message:.0f} µs a task, {1e9 * master.number:.1f} ns a value, "
-        f"{1e6 * master.block:.0f} µs for the moments of a block, and {1e3 * master.commit:.1f} ms a commit."
+        f"{1e6 * master.block:.0f} µs for the moments of a block, {1e3 * master.commit:.1f} ms a commit "
+        f"and {master.plan:.2f} s a plan."
     )
     for workers, slowest, keep in product(sizes, (10, 100, 1000), ("costly", "all")):
         run = simulate(workers, *hierarchy(slowest), master, budget=5 * slowest * workers, keep=keep)

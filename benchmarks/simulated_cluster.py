@@ -3,7 +3,6 @@
 import heapq
 import math
 import random
-import time
 from collections import Counter
 from typing import NamedTuple
 
@@ -22,13 +21,13 @@ from hpcmf.tasks import Batch, Outcome, Summary, Timings
 
 
 class MasterTimes(NamedTuple):
-    """Seconds that the master spends. Its planning is timed as it happens, unless `plan` is given."""
+    """Seconds that the master spends."""
 
     message: float
     number: float  # on each value that it receives and stores
     block: float  # on the moments of each block that comes without its values
     commit: float  # once a second
-    plan: float | None = None
+    plan: float  # whenever the study asks for new work
 
 
 class Simulated(NamedTuple):
@@ -134,11 +133,8 @@ def simulate(workers, seconds, root, master, ranks=1, declared=True, scatter=0.2
     stretch = 1 / (1 - min(master.commit, 0.99))
     while not study.done:
         if told or not scheduler.busy:
-            began = time.process_time()
-            tasks = study.ask(scheduler.busy + scheduler.waiting)
-            planning = time.process_time() - began if master.plan is None else master.plan
-            if tasks:  # an idle question is part of a message's time
-                now, master_busy = now + planning, master_busy + planning
+            if tasks := study.ask(scheduler.busy + scheduler.waiting):
+                now, master_busy = now + master.plan, master_busy + master.plan
             for task in tasks:
                 scheduler.add(task)
                 values.asked(task)

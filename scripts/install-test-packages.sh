@@ -7,7 +7,7 @@
 set -euo pipefail
 
 missing=()
-for package in calculix-ccx gcc iproute2 libopenmpi-dev mawk munge ngspice openmpi-bin procps \
+for package in calculix-ccx gcc iproute2 mawk munge ngspice openmpi-bin procps \
     slurm-client slurmctld slurmd; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
 done

@@ -41,7 +41,7 @@ class Overlap:
     def filler(self) -> list[Task]:
         """Promised samples that are not under way."""
         accounts, ahead = self._accounts, self._accounts.ahead
-        if not self._parallel or not ahead:
+        if not self._parallel or all(n <= self._issued.get(stream, 0) for stream, (_, n) in ahead.items()):
             return []
         # Until the features are calibrated, only a stream's first block can be taken in.
         reducible = accounts.share_features()

@@ -58,6 +58,9 @@ class Scheduler:
         layouts = team_layouts(problem.models, hosts or [""] * workers)
         self._teams = {size: {w: team for team in layout for w in team} for size, layout in layouts.items()}
         self.task_seconds = max(TASK_SECONDS, MASTER_HEADROOM * MASTER_SECONDS * workers)
+        # Shorter tasks would come back faster than the master can hand out new ones.
+        self._shortest = max(TASK_SECONDS / 50, 2 * MASTER_SECONDS * workers)
+        self._work = 0.0  # the seconds that are queued, as far as they are known
         self.pending = [0] * len(problem.models)
         self._affordable, self._hosts = affordable, hosts
         self.held: list[deque[Task]] = [deque() for _ in range(workers)]
@@ -69,6 +72,7 @@ class Scheduler:
         self._idle = OrderedDict.fromkeys(range(workers))
         self._soon_idle: OrderedDict[int, None] = OrderedDict()
         self._sorted, self._timed = True, [0] * len(problem.models)
+        self._sizes: dict[Group, tuple[float, int]] = {}  # the most samples of a task, and those of a block
         self._returned: set[int] = set()
         self.doubtful: frozenset[tuple[int, int, int]] = frozenset()
         self._alone = False
@@ -153,7 +157,7 @@ class Scheduler:
             if len(queued.task.models) > 1 and self._must_split(queued):
                 self._split(position)
                 continue
-            size, samples = self.ranks[queued.task.models[0]], self._samples(queued, position, seconds_left)
+            size, samples = self.ranks[queued.task.models[0]], self._samples(queued, seconds_left)
             workers = self._takers(queued, position, size, reserved, seconds_left) if samples else ()
             if not workers:
                 if samples and size == 1:
@@ -167,6 +171,7 @@ class Scheduler:
             if alone and self.busy:
                 return
             queued.task, self._alone = rest, alone
+            self._work -= samples * queued.seconds if queued.seconds < math.inf else 0
             if not queued.task.samples:
                 del self._queue[position]
             for model in task.models:
@@ -216,7 +221,7 @@ class Scheduler:
             return (next(iter(self._soon_idle)),)
         return ()
 
-    def _samples(self, queued: _Queued, position: int, seconds_left: float) -> int:
+    def _samples(self, queued: _Queued, seconds_left: float) -> int:
         task = queued.task
         if queued.seconds == math.inf:
             return int(min(1, self._affordable(task.models, self.pending)))
@@ -228,12 +233,12 @@ class Scheduler:
         seconds = min(self.task_seconds, seconds_left / 2)
         if self.workers > 1:
             # Tasks shrink towards the end, so that all workers finish together.
-            ahead = sum(later.task.samples * later.seconds for later in self._queue[position : position + 16])
-            seconds = min(seconds, max(ahead / (3 * self.workers), self.task_seconds / 50))
-        width = len(self.problem.inputs) + sum(self.problem.width(model) for model in task.models)
-        timed = min(self.timings.count(model) for model in task.models)
-        samples = max(1, int(min(seconds / queued.seconds, GROWTH * timed, NUMBERS_PER_TASK / width)))
-        block = block_size(self.problem.layout, task.models)
+            seconds = min(seconds, max(self._work / (3 * self.workers), self._shortest))
+        if task.models not in self._sizes:
+            width = len(self.problem.inputs) + sum(self.problem.width(model) for model in task.models)
+            self._sizes[task.models] = NUMBERS_PER_TASK / width, block_size(self.problem.layout, task.models)
+        (largest, block), timed = self._sizes[task.models], min(map(self.timings.count, task.models))
+        samples = max(1, int(min(seconds / queued.seconds, GROWTH * timed, largest)))
         if (overhang := (task.start + samples) % block) < samples:
             samples -= overhang
         return int(min(samples, task.samples, self._affordable(task.models, self.pending)))
@@ -255,6 +260,7 @@ class Scheduler:
         rates = [(self.timings.rate(model) or math.inf) / cores for model, cores in enumerate(self.cores)]
         for queued in self._queue:
             queued.seconds = sum(rates[model] for model in queued.task.models)
+        self._work = sum(each.task.samples * each.seconds for each in self._queue if each.seconds < math.inf)
         self._queue.sort(key=self._urgency)
         self._sorted = True
 

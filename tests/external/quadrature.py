@@ -7,8 +7,10 @@ from pathlib import Path
 from invoking import BIN
 
 
-def built(folder, mpicc=BIN / "mpicc"):
-    subprocess.run([mpicc, Path(__file__).with_suffix(".c"), "-o", folder / "quadrature", "-lm"], check=True)
+def built(folder):
+    subprocess.run(
+        [BIN / "mpicc", Path(__file__).with_suffix(".c"), "-o", folder / "quadrature", "-lm"], check=True
+    )
     return folder / "quadrature"
 
 

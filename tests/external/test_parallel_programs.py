@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,16 @@ from jobs import kill, ranks_of, started
 from hpcmf.errors import InputError
 from hpcmf.parallel.teams import team_layout
 
+# Open MPI's headers would bring a Fortran compiler with them, so the few names are declared here.
+WORLD_SIZE = r"""
+int printf(const char *, ...), MPI_Init(void *, void *), MPI_Comm_size(void *, int *), MPI_Finalize(void);
+extern char ompi_mpi_comm_world[512];
+int main(void) {
+    int size;
+    MPI_Init(0, 0), MPI_Comm_size(ompi_mpi_comm_world, &size), printf("f = %d\n", size);
+    return MPI_Finalize();
+}
+"""
 AS_ROOT = """
 [models.environment]
 OMPI_ALLOW_RUN_AS_ROOT = 1
@@ -65,11 +76,10 @@ def test_the_program_is_launched_once_on_all_its_ranks(folder, keys):
 def test_a_program_of_another_mpi_gets_that_ones_launcher(tmp_path):
     if not shutil.which("mpiexec.openmpi"):
         pytest.skip("Open MPI is missing: run scripts/install-test-packages.sh")
-    built(tmp_path, "mpicc.openmpi")
-    problem = declared(
-        tmp_path, f'command = "./quadrature {{x}} {{here}}/ranks"\nranks = 2\n{AS_ROOT}', '"y"'
-    )
-    assert problem.evaluate("m", [0.7, 0]) == pytest.approx(midpoint_rule(0.7, 2), rel=1e-14)
+    (tmp_path / "size.c").write_text(WORLD_SIZE)
+    subprocess.run(["cc", "size.c", "-o", "size", "-l:libmpi.so.40"], cwd=tmp_path, check=True)
+    problem = declared(tmp_path, f'command = "./size {{x}}"\nranks = 2\n{AS_ROOT}')
+    assert problem.evaluate("m", [0.7, 0]) == 2
 
 
 @pytest.mark.parametrize("workers", [0, 2])

@@ -14,12 +14,15 @@ from hpcmf.driver import progress
 from hpcmf.parallel import protocol, stragglers
 
 stragglers.OVERDUE_SECONDS, protocol.FAREWELL_SECONDS, progress.FIRST_LINE_SECONDS = 3, 5, 0.5
-trouble, rank = os.environ.get("TROUBLE"), os.environ.get("PMI_RANK")
+trouble, rank, calls = os.environ.get("TROUBLE"), os.environ.get("PMI_RANK"), []
 
 def fine(x):
     if rank == "2" and trouble in ("freeze", "hang"):
         os.kill(os.getpid(), signal.SIGSTOP) if trouble == "freeze" else time.sleep(1000)
-    time.sleep(8 if trouble == "slow" and 0.3 < x[0] < 0.33 else 0.02 * bool(trouble))
+    if trouble == "slow" and rank == "2" and len(calls) == 2 and not os.path.exists("slow"):
+        open("slow", "w").write(repr(x[0]))
+    calls.append(x)
+    time.sleep(10 if os.path.exists("slow") and open("slow").read() == repr(x[0]) else 0.02 * bool(trouble))
     return x[0] + x[0] ** 2
 
 def problem(ranks=1):
