@@ -6,7 +6,6 @@ import tempfile
 import threading
 import time
 from contextlib import closing
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -60,25 +59,29 @@ def block_seconds(folder, tasks=500, blocks=8):
     return (time.process_time() - began) / (tasks * blocks)
 
 
-def utilisation(folder, sizes=(10_000,)):
+# A task of the 1 ms model is shorter than a block on 10,000 workers, so there `keep` changes nothing.
+CASES = ((10, "costly"), (100, "costly"), (10, "all"), (100, "all"), (1000, "all"))
+
+
+def utilisation(folder, workers=10_000, cases=CASES):
     master = master_times(folder)
     print(
         f"The master takes {1e6 * master.message:.0f} µs a task, {1e9 * master.number:.1f} ns a value, "
         f"{1e6 * master.block:.0f} µs for the moments of a block, {1e3 * master.commit:.1f} ms a commit "
         f"and {master.plan:.2f} s a plan."
     )
-    for workers, slowest, keep in product(sizes, (10, 100, 1000), ("costly", "all")):
+    for slowest, keep in cases:
         run = simulate(workers, *hierarchy(slowest), master, budget=5 * slowest * workers, keep=keep)
         what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s, keep = {keep}"
         what += f", master {run.master_busy:.0%} busy: utilisation"
-        if (workers, keep) == (10_000, "costly"):
+        if workers == 10_000 and (keep == "costly" or slowest == 1000):
             at_least(what, 100 * run.utilisation, 90, "%")
         else:
             print(f"{what}: {run.utilisation:.1%}", flush=True)
 
 
 def largest(folder):
-    utilisation(folder, (100_000,))
+    utilisation(folder, 100_000, [(slowest, "costly") for slowest in (10, 100, 1000)])
 
 
 def waiting(folder):
