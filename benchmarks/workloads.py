@@ -52,14 +52,6 @@ def sleeping(directory, samples):
     return hpcmf.run(single(lambda x: time.sleep(2) or x[0]), directory, budget=samples, progress=False)
 
 
-def one_by_one(directory, samples):
-    """Every sample is a task of its own, so the master's time is all in messages."""
-    from hpcmf.parallel import scheduler
-
-    scheduler.NUMBERS_PER_TASK = 1
-    return trivial(directory, samples)
-
-
 def timed(name, directory, workers=0, **arguments):
     """The master's wall seconds, CPU seconds and peak memory in MB, without start-up and imports."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(workers + 1)] if workers else []
