@@ -1,7 +1,7 @@
 """What a master that never waits spends on a task, on a value, on a block's moments, a commit and a plan.
 
-The real loop, store and MPI calls run in one process, whose workers answer at once by messages to itself.
-Their evaluations are taken off its CPU time. With real workers on a few cores, most of that would be polling.
+The real loop, store and MPI calls run in one process, whose workers answer at once with zeros, by messages to
+itself. With real workers on a few cores, most of the master's time would be polling.
 """
 
 import pickle
@@ -11,64 +11,63 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-import workloads
 from mpi4py import MPI
-from simulated_cluster import MasterTimes, hierarchy, simulate
+from simulated_cluster import MasterTimes, hierarchy, problem_of, simulate
 
 from hpcmf.campaign.definition import define
 from hpcmf.campaign.study import CampaignStudy
 from hpcmf.config.settings import Settings
 from hpcmf.driver.loop import Invocation, drive
 from hpcmf.parallel import scheduler
-from hpcmf.parallel.evaluator import Evaluator
+from hpcmf.parallel.evaluator import ALWAYS_KEPT
 from hpcmf.parallel.protocol import MpiPool, Tag
-from hpcmf.parallel.signals import Watchdog
+from hpcmf.statistics.moments import LARGEST_BLOCK, Moments
 from hpcmf.store.archive import numbers_of, table_of
+from hpcmf.store.directory import DirectoryStore
 from hpcmf.store.segment import write_batches
-from hpcmf.tasks import Batch, Policy, Shared
+from hpcmf.tasks import Batch, Outcome
 
-WORKERS = 16
+WORKERS, BLOCK, ZEROS = 16, LARGEST_BLOCK, np.zeros((scheduler.NUMBERS_PER_TASK, 1))
 
 
 class Echo:
-    """A communicator on which each task is followed by its outcome."""
+    """A communicator on which each task is followed by its outcome. Making that is charged to the master."""
 
     size = WORKERS + 1
 
-    def __init__(self, evaluator):
-        self.evaluator, self.sources, self.workers_seconds = evaluator, deque(), 0.0
+    def __init__(self, keep_all):
+        self.keep_all, self.sources, self.sends = keep_all, deque(), deque()
 
-    def isend(self, content, rank, tag):
-        packed = pickle.dumps(content)
-        began, content = time.thread_time(), pickle.loads(packed)
-        if isinstance(content, Shared):
-            self.evaluator.adopt(content)
-        outcome = self.evaluator.run(content) if tag == Tag.TASK else None
-        self.workers_seconds += time.thread_time() - began
-        if outcome is None:
-            return MPI.REQUEST_NULL
-        # Sending the outcome is a worker's job, but it is left in, for the sending of the task.
-        self.sources.append(rank)
-        return MPI.COMM_SELF.isend(outcome, 0, Tag.OUTCOME)
+    def isend(self, task, rank, tag):
+        pickle.dumps(task)
+        if tag == Tag.TASK:
+            whole = range(max(1, -(-task.start // BLOCK)), (task.start + task.samples) // BLOCK)
+            batch = Batch(task.stream, 0, task.start, ZEROS[: task.samples], 1e-7 * task.samples)
+            outcome = Outcome([batch], {at: Moments(BLOCK, ZEROS[:1], ZEROS[:1, None]) for at in whole})
+            if not self.keep_all:
+                outcome.summarise(ALWAYS_KEPT)
+            self.sources.append(rank)
+            self.sends.append(MPI.COMM_SELF.isend(outcome, 0, Tag.OUTCOME))
+        return MPI.REQUEST_NULL
 
     def improbe(self, status):
+        while self.sends and self.sends[0].Test():
+            self.sends.popleft()
         if message := MPI.COMM_SELF.improbe(status=status):
             status.source = self.sources.popleft()
         return message
 
 
 def master_seconds(directory, samples, keep="all"):
-    """Of a stored campaign, its writing threads included."""
-    problem, settings = (
-        workloads.single(lambda x: x[:, 0], vectorized=True),
-        Settings(budget=samples, keep=keep),
-    )
+    """Of a stored campaign and its writing threads. Writing results.h5 keeps no worker waiting."""
+    problem, settings = problem_of([1]), Settings(budget=samples, keep=keep)
     begin = partial(CampaignStudy, define(problem, settings))
     invocation = Invocation("campaign", problem, settings, begin, directory, None, time.monotonic(), False)
-    echo = Echo(Evaluator(problem, Policy(0, keep_all=settings.keeps_all), Watchdog(bool), 0, {}))
-    began = time.process_time()
-    drive(invocation, MpiPool(echo, ["here"] * WORKERS))
-    return time.process_time() - began - echo.workers_seconds
+    began, echo = time.process_time(), Echo(settings.keeps_all)
+    with patch.object(DirectoryStore, "finish"):
+        drive(invocation, MpiPool(echo, ["here"] * WORKERS))
+    MPI.Request.Waitall(list(echo.sends))
+    return time.process_time() - began
 
 
 def master_times(folder):

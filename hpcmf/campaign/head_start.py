@@ -32,8 +32,8 @@ FLOOR_SHARE, FLOOR_POWER = 1 / 6, 0.75
 # Of a budget, the pilot included. A campaign that lasts five high-fidelity runs per worker spends a fifth
 # during one, and the slowest run of a pilot may take half as long again.
 HEAD_SHARE = 0.28
-# Of that, the high-fidelity runs get at least this, and the models that share their samples at most this.
-LEAST_FINE_SHARE, COMPANIONS_SHARE = 0.12, 0.04
+# No plan may want the other models on the floor's samples, so they get at most this much there.
+COMPANIONS_SHARE = 0.04
 # While measured costs are being timed, only the cheap models can be sampled: this much of the budget.
 TIMING_SHARE = 0.2
 # Their own pilot is then this large, within this share of the budget.
@@ -80,7 +80,7 @@ class HeadStart:
         """They share their samples with all the other models, as the pilot's do."""
         self._state.lead = self._state.lead._replace(fine=True)
         companions = float(costs[list(self._cheap)].sum() / costs[0])
-        count = min(max(floor_of(runs), LEAST_FINE_SHARE * runs), COMPANIONS_SHARE * runs / companions)
+        count = min(floor_of(runs), COMPANIONS_SHARE * runs / companions)
         stream = stream_of(self._models)
         if self._room(size) >= (count - size) * (1 + companions) * costs[0]:
             self._accounts.promise(stream, max(size, self._accounts.ledger.reach(stream)), int(count))

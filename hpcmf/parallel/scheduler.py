@@ -13,6 +13,8 @@ from hpcmf.tasks import Task, Timings
 
 # A task lasts this long, or long enough for the master to serve every worker several times over.
 TASK_SECONDS, MASTER_SECONDS, MASTER_HEADROOM = 0.25, 1e-4, 4
+# Towards the end of the queue a task is cut so that each worker gets this many more, within that headroom.
+TASKS_LEFT, LEAST_HEADROOM = 3, 2
 # Models of a group that takes longer than this per sample are run and saved one by one.
 SPLIT_SECONDS = 0.2
 # A task is at most this many times as large as all that its models' timings rest on.
@@ -59,7 +61,7 @@ class Scheduler:
         self._teams = {size: {w: team for team in layout for w in team} for size, layout in layouts.items()}
         self.task_seconds = max(TASK_SECONDS, MASTER_HEADROOM * MASTER_SECONDS * workers)
         # Shorter tasks would come back faster than the master can hand out new ones.
-        self._shortest = max(TASK_SECONDS / 50, 2 * MASTER_SECONDS * workers)
+        self._shortest = max(TASK_SECONDS / 50, LEAST_HEADROOM * MASTER_SECONDS * workers)
         self._work = 0.0  # the seconds that are queued, as far as they are known
         self.pending = [0] * len(problem.models)
         self._affordable, self._hosts = affordable, hosts
@@ -233,7 +235,7 @@ class Scheduler:
         seconds = min(self.task_seconds, seconds_left / 2)
         if self.workers > 1:
             # Tasks shrink towards the end, so that all workers finish together.
-            seconds = min(seconds, max(self._work / (3 * self.workers), self._shortest))
+            seconds = min(seconds, max(self._work / (TASKS_LEFT * self.workers), self._shortest))
         if task.models not in self._sizes:
             width = len(self.problem.inputs) + sum(self.problem.width(model) for model in task.models)
             self._sizes[task.models] = NUMBERS_PER_TASK / width, block_size(self.problem.layout, task.models)
