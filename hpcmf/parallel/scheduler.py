@@ -12,9 +12,9 @@ from hpcmf.statistics.moments import block_size
 from hpcmf.tasks import Task, Timings
 
 # A task lasts this long, or long enough for the master to serve every worker several times over.
-TASK_SECONDS, MASTER_SECONDS, MASTER_HEADROOM = 0.25, 1e-4, 4
+TASK_SECONDS, MASTER_SECONDS, MASTER_HEADROOM = 0.25, 1e-4, 8
 # Towards the end of the queue a task is cut so that each worker gets this many more, within that headroom.
-TASKS_LEFT, LEAST_HEADROOM = 3, 2
+TASKS_LEFT, LEAST_HEADROOM = 2, 4
 # Models of a group that takes longer than this per sample are run and saved one by one.
 SPLIT_SECONDS = 0.2
 # A task is at most this many times as large as all that its models' timings rest on.
