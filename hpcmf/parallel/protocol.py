@@ -45,10 +45,10 @@ class MpiPool:
         self._sends: list[Any] = []
         self._status = MPI.Status()
         self._heard = time.monotonic()
-        self._owed = 0
+        self._owed = [0] * self.size
 
     def send(self, worker: int, task: Task) -> None:
-        self._owed += 1
+        self._owed[worker] += 1
         self._post(task, worker, Tag.TASK)
 
     def share(self, shared: Shared | Precautions) -> None:
@@ -76,7 +76,9 @@ class MpiPool:
         self._tell_all(ending, Tag.FINISH)
         silent = set(range(self.size))
         # Those that owe an outcome have been cancelled, and waited for, already.
-        while silent and (message := self._next(GRACE_SECONDS if self._owed else FAREWELL_SECONDS)):
+        while silent and (
+            message := self._next(GRACE_SECONDS if all(self._owed[w] for w in silent) else FAREWELL_SECONDS)
+        ):
             silent -= {message[0]} if message[1] == Tag.FAREWELL else set()
         if silent:
             who = ranks_named(sorted(silent), self.hosts)
@@ -91,8 +93,9 @@ class MpiPool:
         if not poll(self._look, timeout, self._heard):
             return None
         self._heard = time.monotonic()
-        self._owed -= self._arrived[0][1] == Tag.OUTCOME
-        return self._arrived.popleft()
+        worker, tag, content = self._arrived.popleft()
+        self._owed[worker] -= tag == Tag.OUTCOME
+        return worker, tag, content
 
     def _look(self) -> bool:
         """The rest of a long message comes only while its sender runs, so it is not waited for."""

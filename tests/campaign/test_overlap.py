@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import toy
+from invoking import hpcmf as command
 
 import hpcmf
 from hpcmf.campaign.definition import define
@@ -95,6 +96,7 @@ def test_only_the_costly_samples_are_stored_and_the_campaign_can_be_extended(tmp
     sizes = [(tmp_path / name / "results.h5").stat().st_size for name in ("lean", "all")]
     assert sizes[0] < sizes[1] / 3
     assert whole.evaluations["fine"] < export(tmp_path / "lean", tmp_path / "x.h5", f"{toy.__file__}:problem")
+    command("report", "lean", cwd=tmp_path)
     median = hpcmf.load(tmp_path / "lean").quantile("q", 0.5)
     assert abs(median.value - np.exp(0.5)) < 4 * median.stderr < 0.02
     more = [hpcmf.run(toy.problem(), tmp_path / name, budget=3e6) for name in ("lean", "all")]

@@ -73,7 +73,8 @@ def test_the_program_is_launched_once_on_all_its_ranks(folder, keys):
     assert [(rank["size"], rank["threads"]) for rank in ranks_in(folder / "ranks")] == [("3", "2")] * 3
 
 
-def test_a_program_of_another_mpi_gets_that_ones_launcher(tmp_path):
+def test_a_program_of_another_mpi_gets_that_ones_launcher(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")  # the few variables that it then gets must not mislead it
     if not shutil.which("mpiexec.openmpi"):
         pytest.skip("Open MPI is missing: run scripts/install-test-packages.sh")
     (tmp_path / "size.c").write_text(WORLD_SIZE)

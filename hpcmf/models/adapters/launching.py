@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcmf.errors import Unavailable
-from hpcmf.mpi import srun_flavour
+from hpcmf.mpi import launched_tasks, srun_flavour
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 HOSTFILE = "hpcmf.hosts"
@@ -46,7 +46,8 @@ class Seat(NamedTuple):
     @classmethod
     def own(cls) -> "Seat":
         # SLURM's name for a node need not be its host name.
-        named = os.environ.get("SLURMD_NODENAME") if srun_flavour() is not None else None
+        own = srun_flavour() is not None or launched_tasks() == 1  # mpiexec hands on that of the first node
+        named = os.environ.get("SLURMD_NODENAME") if own else None
         cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
         return cls(named or socket.gethostname().partition(".")[0], frozenset(cpus))
 
@@ -98,7 +99,8 @@ class Placement:
         (folder / HOSTFILE).write_text("\n".join(self.hosts * -(-HOSTFILE_LINES // self.ranks)) + "\n")
         step = {
             "SLURM_JOB_ID": job,
-            "SLURM_HOSTFILE": str(folder / HOSTFILE),
+            # The shell of salloc may be on a login node, which is not in the job.
+            "SLURM_HOSTFILE": str(folder / HOSTFILE) if "SLURMD_NODENAME" in os.environ else "",
             "SLURM_NTASKS": str(self.ranks),
             # The workers' own step holds the cores, and SLURM would not pick the very ones that are free.
             "SLURM_OVERLAP": "1",
