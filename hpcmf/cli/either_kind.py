@@ -24,23 +24,16 @@ def models_in_use(problem: Problem, settings: Settings | DesignSettings) -> list
 
 def refuse_what_the_job_would(campaign: CampaignFile) -> None:
     """As far as that shows without running the user's code, which may load only after the job's set-up."""
-    from hpcmf.config.declared import DeclaredProblem
-    from hpcmf.models.surrogates.data_fit import SurrogateTable
-
-    settings, reference = settings_of(campaign), campaign.frame.problem
-    tables = [
-        validated(SurrogateTable, table, f"{campaign.path}, surrogates[{number}]")
-        for number, table in enumerate(campaign.frame.surrogates, 1)
-    ]
+    settings, reference, tables = settings_of(campaign), campaign.frame.problem, campaign.surrogate_tables()
     if reference is not None:
         if reference.strip().startswith("hpcmf.problems."):
             models_in_use(campaign.problem(), settings)
         return
+    from hpcmf.config.declared import DeclaredProblem  # loads scipy.stats
+
     declared = validated(DeclaredProblem, campaign.declared, campaign.path)
     # Set-up lines may put programs on PATH, define the variables in paths, or make the files.
-    if campaign.slurm.setup or any(model.function for model in declared.models):
-        problem = declared.outline(campaign.path.parent)
-        if problem is not None:
-            models_in_use(problem.with_models([table.build(problem) for table in tables]), settings)
-    else:
+    if not campaign.slurm.setup and not any(model.function for model in declared.models):
         models_in_use(campaign.problem(), settings)
+    elif problem := declared.outline(campaign.path.parent):
+        models_in_use(problem.with_models([table.build(problem) for table in tables]), settings)

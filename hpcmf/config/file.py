@@ -72,15 +72,18 @@ class CampaignFile:
             from hpcmf.config.declared import DeclaredProblem  # loads scipy.stats
 
             problem = validated(DeclaredProblem, self.declared, self.path).build(self.path.parent)
+        tables = self.surrogate_tables()
+        return problem.with_models([table.build(problem) for table in tables]) if tables else problem
+
+    def surrogate_tables(self) -> list[Any]:
         if not self.frame.surrogates:
-            return problem
+            return []
         from hpcmf.models.surrogates.data_fit import SurrogateTable
 
-        tables = [
+        return [
             validated(SurrogateTable, table, f"{self.path}, surrogates[{number}]")
             for number, table in enumerate(self.frame.surrogates, 1)
         ]
-        return problem.with_models([table.build(problem) for table in tables])
 
 
 def read_campaign(path: str | os.PathLike[str]) -> CampaignFile:

@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -217,23 +218,20 @@ def test_commands_typed_in_an_interactive_step(cluster, root, uninterrupted):
     file.with_name("c.toml").write_text(file.read_text())
     runs = {"alone": "hpcmf run", "workers": "hpcmf run --workers 2"}
     runs["step"] = "srun --overlap --mpi=pmi2 --ntasks=2 hpcmf run"
-    typed = "".join(f"{run} c.toml --dir {name} </dev/null\n" for name, run in runs.items())
+    typed = "".join(f"{run} c.toml --dir {name} </dev/null; " for name, run in runs.items())
     keyboard, terminal = pty.openpty()
+    command = ["timeout", "200", "srun", "--mpi=pmi2", "--ntasks=2", "--time=5", "--pty", "bash", "--norc"]
+    streams, shown = dict.fromkeys(("stdin", "stdout", "stderr"), terminal), b""
     with subprocess.Popen(
-        ["srun", "--mpi=pmi2", "--ntasks=2", "--time=5", "--pty", "bash", "--norc"],
-        env=cluster.environment,
-        cwd=file.parent,
-        stdin=terminal,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-    ) as shell:
-        try:
-            os.write(keyboard, f"{typed}exit\n".encode())
-            shown = shell.communicate(timeout=200)[0]
-        finally:
-            shell.kill()
-            os.close(keyboard)
-            os.close(terminal)
+        command, env=cluster.environment, cwd=file.parent, start_new_session=True, **streams
+    ):
+        os.close(terminal)
+        with suppress(OSError), open(keyboard, "r+b", buffering=0) as console:  # it ends with an error
+            while b"# " not in shown:
+                shown += console.read(4096)
+            console.write(f"{typed}exit\n".encode())
+            while more := console.read(4096):
+                shown += more
     for name, workers in {"alone": 1, "workers": 2, "step": 1}.items():
         assert (file.parent / name / "results.h5").exists(), shown
         assert_same_result(file.parent / name, uninterrupted)
