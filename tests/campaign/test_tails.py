@@ -193,6 +193,27 @@ def test_an_output_that_is_mostly_zero():
     assert result.quantile("y", 0.5).value == 0
 
 
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_two_outputs_of_any_size_with_a_model_that_gives_only_one(scale):
+    models = [
+        hpcmf.Model("fine", lambda z: z * [1, scale], 1, vectorized=True),
+        hpcmf.Model("both", lambda z: z + 0.1 * np.sin(5 * z[:, ::-1]), 0.005, vectorized=True),
+        hpcmf.Model("first", lambda z: z[:, 0] ** 3, 0.001, vectorized=True, outputs=["x"]),
+    ]
+    problem = hpcmf.Problem({"a": NORMAL, "b": NORMAL}, ["x", "y"], models)
+    result = hpcmf.run(problem, budget=300, quantities=["quantile(x, 0.99)", "cvar(y, 0.95)"])
+    for name, exact in (
+        ("quantile(x, 0.99)", NORMAL.ppf(0.99)),
+        ("cvar(y, 0.95)", scale * EXACT["cvar(y, 0.95)"]),
+    ):
+        assert abs(result.mean[name] - exact) < 4 * result.stderr[name] < 0.15 * exact
+
+
+def test_tails_with_measured_costs():
+    result = hpcmf.run(toy.problem(sleep=0.004, measured=True), budget=1, quantities=["quantile(q, 0.9)"])
+    assert abs(result.mean["quantile(q, 0.9)"] - np.exp(0.9)) < 5 * result.stderr["quantile(q, 0.9)"] < 0.15
+
+
 def test_an_impossible_event_is_given_up():
     result = hpcmf.run(normal((1, 0.1, 0.01)), tolerance={"P(y > 50)": "10%"})
     assert result.mean["P(y > 50)"] == 0 and "too few samples fell" in str(result.warnings)

@@ -159,7 +159,7 @@ class TailEstimator:
         alone, whole = np.zeros((2, len(self.samples.folds)))
         alone[self._with_screen] = (smooth.expected(self._screen) - value) / count
         squares = self.base_weights @ (base - value) ** 2 / max(count - 1, 1)
-        fourths = self.base_weights @ (base - value) ** 4 / count**3
+        centred = base - value
         predicted = guessed = assumed = 0.0
         for level, term in enumerate(self.terms):
             weights = term.weights
@@ -177,10 +177,13 @@ class TailEstimator:
             predicted += max(expected - seen, 0) / 2
         whole += alone
         squares = max(squares + float(whole @ whole - alone @ alone), squares / 2)
-        fourths += float((whole**4).sum() - (alone**4).sum())
         variance = squares + predicted + guessed + isinstance(payoff, Event) * UNSEEN / count**2
-        uncertainty = max(fourths - squares**2 / count, 0) + guessed**2 / 2
-        dof = 2 * variance**2 / uncertainty if uncertainty else math.inf
+        # Satterthwaite's formula, in units of the error, so that fourth powers do not overflow.
+        unit = variance**0.5 or 1.0
+        fourths = self.base_weights @ (centred / unit) ** 4 / count**3
+        fourths += float(((whole / unit) ** 4).sum() - ((alone / unit) ** 4).sum())
+        uncertainty = max(fourths - (squares / unit**2) ** 2 / count, 0) + (guessed / unit**2) ** 2 / 2
+        dof = 2 / uncertainty if uncertainty else math.inf
         return Mean(value, variance, max(min(dof, count - 1), 2), assumed)
 
     def population(self, level: int) -> tuple[Floats, Ints, Prediction, Floats]:
