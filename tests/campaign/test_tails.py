@@ -90,19 +90,15 @@ def test_picks_are_exported_with_their_own_inputs(tmp_path):
 @pytest.mark.timeout(240)
 def test_workers_stops_and_lost_samples_change_nothing(tmp_path):
     goal = {"budget": 8000, "quantities": ["P(q > 2.65)", "cvar(q, 0.9)"]}
-    whole, stops, lost = hpcmf.run(toy.problem(), seed=3, **goal), 0, False
+    whole = hpcmf.run(toy.problem(), seed=3, **goal)
     toy.campaign_file(tmp_path, "\n".join(f"{key} = {value!r}" for key, value in goal.items()))
     assert hpcmf_json("run", "campaign.toml", "--workers", "2", cwd=tmp_path)["mean"] == whole.mean
-    slow = toy.problem(sleep=1 / whole.evaluations["fine"])
-    while (
-        result := hpcmf.run(slow, tmp_path / "run", max_time=0.2, verify=False, seed=3, **goal)
-    ).state == "stopped":
-        assert (stops := stops + 1) < 500
-        segments = sorted((tmp_path / "run").glob("segments/*"))
-        if not lost and result.evaluations["fine"] > 0.6 * whole.evaluations["fine"]:
-            segments[-1].unlink()
-            lost = True
-    assert lost and (result.mean, result.stderr, result.cost) == (whole.mean, whole.stderr, whole.cost)
+    for above in (0.5, 0.9, 0.97, 0.99):
+        with pytest.raises(hpcmf.ModelError):
+            hpcmf.run(toy.problem(fault="raise", above=above), tmp_path / "run", verify=False, seed=3, **goal)
+    max((tmp_path / "run/segments").iterdir(), key=lambda path: path.stat().st_mtime_ns).unlink()
+    result = hpcmf.run(toy.problem(), tmp_path / "run", seed=3, **goal)
+    assert (result.mean, result.stderr, result.cost) == (whole.mean, whole.stderr, whole.cost)
 
 
 def test_a_one_percent_probability_saves_much_and_its_interval_holds():
@@ -210,7 +206,7 @@ def test_two_outputs_of_any_size_with_a_model_that_gives_only_one(scale):
 
 
 def test_tails_with_measured_costs():
-    result = hpcmf.run(toy.problem(sleep=0.004, measured=True), budget=1, quantities=["quantile(q, 0.9)"])
+    result = hpcmf.run(toy.problem(sleep=0.004, measured=True), tolerance={"quantile(q, 0.9)": 0.02})
     assert abs(result.mean["quantile(q, 0.9)"] - np.exp(0.9)) < 5 * result.stderr["quantile(q, 0.9)"] < 0.15
 
 

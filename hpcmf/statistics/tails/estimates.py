@@ -88,7 +88,8 @@ def tail_estimate(tail: Tail, distribution: Distribution, aimed: bool) -> TailEs
         )
     # Rockafellar and Uryasev (2000). The sum is least at the quantile, so that one's error does not enter.
     excess = estimator.mean(Excess(quantile, tail.absolute), not aimed)
-    square = estimator.mean(Excess(quantile, tail.absolute, squared=True), not aimed).value
+    unit = excess.variance**0.5 or 1.0
+    square = estimator.mean(Excess(quantile, tail.absolute, unit), not aimed).value * unit**2
     value = quantile + max(excess.value, 0) / (1 - p)
     stderr = excess.variance**0.5 / (1 - p) if resolved or p < 0.5 else math.inf
     ends = value + SCORES * stderr if math.isfinite(stderr) else np.where(SCORES < 0, ends, math.inf)

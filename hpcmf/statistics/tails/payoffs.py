@@ -82,11 +82,11 @@ class Event(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """`max(y - c, 0)`, or that of `|y|`; with `squared`, its square."""
+    """`max(y - c, 0)`, or that of `|y|`. With a `unit`, it is the square of that in this unit."""
 
     threshold: float
     absolute: bool = False
-    squared: bool = False
+    unit: float | None = None
 
     @property
     def thresholds(self) -> list[float]:
@@ -94,7 +94,11 @@ class Excess(NamedTuple):
 
     def expected(self, prediction: Prediction) -> Floats:
         excess = prediction.excess(self.threshold, self.absolute)
-        return excess**2 + self.variance(prediction, 0 * excess) if self.squared else excess
+        return (
+            excess
+            if self.unit is None
+            else (excess**2 + self.variance(prediction, 0 * excess)) / self.unit**2
+        )
 
     def variance(self, prediction: Prediction, finer: Floats) -> Floats:
         gained = LOGISTIC_VARIANCE * np.maximum(prediction.scale**2 - finer**2, 0)
