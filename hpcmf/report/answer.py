@@ -203,7 +203,7 @@ def halving_sentence(
 
 
 def _cost_under(caps: Mapping[str, int], summary: Summary, ensemble: Ensemble) -> float:
-    """Of the best allocation with half the errors. It cannot speak for probabilities, whose runs are picked."""
+    """Of the best allocation with half the errors. It does not know of the runs picked for tails."""
     names = [name for name in ensemble.outputs if not re.match(r"\s*P\s*\(", name, re.IGNORECASE)]
     if not (limits := {name: error / 2 for name in names if (error := summary["stderr"].get(name))}):
         return 0
