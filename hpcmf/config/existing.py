@@ -60,9 +60,11 @@ def read_existing(given: ExistingTable, problem: Problem) -> RunFile:
         _read_table(found, problem, wanted)
     runs = [_by_origin(each, given.random, found) for each in found.runs]
     found.runs[:] = [each for each in runs if len(each.points)]
-    if not found.runs:
+    if all(np.isnan(each.values).all() for each in found.runs):
         which = "this problem's models" if wanted is None else repr(given.model)
-        raise InputError(f"{found.name} holds no run of {which} that can be used. Check `file` and `model`.")
+        raise InputError(
+            f"{found.name} holds no result of {which} that can be used. Check `file` and `model`."
+        )
     return found
 
 

@@ -63,6 +63,7 @@ def test_a_column_may_name_each_rows_model(tmp_path):
         ("r,R,steel,y,p[0],p[1]\n0.2,,Hard,1,2,3\n", "line 2, column 'R'"),
         ("r,R,steel,y,p[0],p[1]\n0.2,0.5,Hard,1,,3\n", "only some of the outputs"),
         ("interface,r,R,steel,y\nLF,0.2,0.5,Hard,1\nHF,0.3,0.5,Hard,1\n", "Unknown interface 'LF'"),
+        ("r,R,steel,y,p[0],p[1]\n0.2,0.5,Hard,,,\n", "holds no result"),
         ("0.2 0.5 1\n0.3 0.5 2\n", "Add a header"),
     ],
 )
