@@ -31,21 +31,24 @@ WORKERS, BLOCK, ZEROS = 16, LARGEST_BLOCK, np.zeros((scheduler.NUMBERS_PER_TASK,
 
 
 class Echo:
-    """A communicator on which each task is followed by its outcome. Making that is charged to the master."""
+    """A communicator on which each task is followed by its outcome. Sending it stands for sending the task."""
 
     size = WORKERS + 1
 
     def __init__(self, keep_all):
         self.keep_all, self.sources, self.sends = keep_all, deque(), deque()
+        self.tasks, self.workers_seconds = 0, 0.0
 
     def isend(self, task, rank, tag):
         pickle.dumps(task)
         if tag == Tag.TASK:
+            began, self.tasks = task.samples > 1 and time.thread_time(), self.tasks + 1
             whole = range(max(1, -(-task.start // BLOCK)), (task.start + task.samples) // BLOCK)
             batch = Batch(task.stream, 0, task.start, ZEROS[: task.samples], 1e-7 * task.samples)
             outcome = Outcome([batch], {at: Moments(BLOCK, ZEROS[:1], ZEROS[:1, None]) for at in whole})
             if not self.keep_all:
                 outcome.summarise(ALWAYS_KEPT)
+            self.workers_seconds += began and time.thread_time() - began
             self.sources.append(rank)
             self.sends.append(MPI.COMM_SELF.isend(outcome, 0, Tag.OUTCOME))
         return MPI.REQUEST_NULL
@@ -58,8 +61,8 @@ class Echo:
         return message
 
 
-def master_seconds(directory, samples, keep="all"):
-    """Of a stored campaign and its writing threads. Writing results.h5 keeps no worker waiting."""
+def master_seconds(directory, samples, keep="all", message=0.0):
+    """Of a stored campaign, less `message` for each task. Writing results.h5 keeps no worker waiting."""
     problem, settings = problem_of([1]), Settings(budget=samples, keep=keep)
     begin = partial(CampaignStudy, define(problem, settings))
     invocation = Invocation("campaign", problem, settings, begin, directory, None, time.monotonic(), False)
@@ -67,14 +70,14 @@ def master_seconds(directory, samples, keep="all"):
     with patch.object(DirectoryStore, "finish"):
         drive(invocation, MpiPool(echo, ["here"] * WORKERS))
     MPI.Request.Waitall(list(echo.sends))
-    return time.process_time() - began
+    return time.process_time() - began - echo.workers_seconds - message * echo.tasks
 
 
 def master_times(folder):
     with patch.object(scheduler, "NUMBERS_PER_TASK", 1):
         message = master_seconds(folder / "messages", 20_000) / 20_000
-    number = master_seconds(folder / "numbers", 20_000_000) / 20_000_000
-    block = master_seconds(folder / "blocks", 2**28, "costly") / 2**14
+    number = master_seconds(folder / "numbers", 20_000_000, "all", message) / 20_000_000
+    block = master_seconds(folder / "blocks", 2**28, "costly", message) / 2**14
     batches, began = [Batch(4, 0, start, np.zeros((1, 1))) for start in range(100)], time.process_time()
     for _ in range(20):
         write_batches(folder / "segment.h5", table_of(batches), map(numbers_of, batches), {})

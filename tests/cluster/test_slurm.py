@@ -129,6 +129,9 @@ def log_of(cluster, root, uninterrupted):
         arguments = [file, file.parent / "runs" / AWKWARD]
         cluster.run("sbatch", *options, JOBSCRIPTS / name, *arguments, cwd=file.parent).check_returncode()
 
+    def has_ended(name):
+        return not cluster.run("squeue", "--noheader", f"--name={jobs[name]['name']}").stdout
+
     def awaited(name):
         cluster.wait(jobs[name]["name"])
         return Path(jobs[name]["log"]).read_text()
@@ -136,7 +139,7 @@ def log_of(cluster, root, uninterrupted):
     for name in (*CASES, *SCRIPTS):
         submit(name)
         if name == "requeue":  # it is short of time, so it gets going before any other starts
-            eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")), 60)
+            eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")) or has_ended(name), 120)
     yield awaited
     for maps in root.glob("*/maps"):
         for left_by_the_kill in re.findall(r"/dev/shm/mpich_\w+", maps.read_text()):
