@@ -31,7 +31,7 @@ WORKERS, BLOCK, ZEROS = 16, LARGEST_BLOCK, np.zeros((scheduler.NUMBERS_PER_TASK,
 
 
 class Echo:
-    """A communicator on which each task is followed by its outcome. Sending it stands for sending the task."""
+    """A communicator on which each task is followed by its outcome. The sending stands for the task's."""
 
     size = WORKERS + 1
 

@@ -139,7 +139,7 @@ def log_of(cluster, root, uninterrupted):
     for name in (*CASES, *SCRIPTS):
         submit(name)
         if name == "requeue":  # it is short of time, so it gets going before any other starts
-            eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")) or has_ended(name), 120)
+            eventually(lambda: any(root.glob("requeue/runs/*/segments/*.h5")) or has_ended("requeue"), 120)
     yield awaited
     for maps in root.glob("*/maps"):
         for left_by_the_kill in re.findall(r"/dev/shm/mpich_\w+", maps.read_text()):
