@@ -5,19 +5,29 @@ import tempfile
 import threading
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import workloads
 from figures import at_least, at_most, missed
 from saturated_master import master_times
-from simulated_cluster import hierarchy, simulate
+from simulated_cluster import MasterTimes, hierarchy, simulate
 
 import hpcmf
+from hpcmf.parallel import scheduler
 
 # A task of the 1 ms model is shorter than a block on 10,000 workers, so there `keep` changes nothing.
 CASES = ((10, "costly"), (100, "costly"), (10, "all"), (100, "all"), (1000, "all"))
 
 
-def utilisation(folder, workers=10_000, cases=CASES):
+def scaled(workers, slowest, keep, master, scale):
+    """A `scale` times smaller cluster whose master is as many times slower is far quicker to simulate."""
+    slower = MasterTimes(*(scale * seconds for seconds in master[:3]), *master[3:])
+    with patch.object(scheduler, "MASTER_SECONDS", scale * scheduler.MASTER_SECONDS):
+        workers //= scale
+        return simulate(workers, *hierarchy(slowest), slower, budget=5 * slowest * workers, keep=keep)
+
+
+def utilisation(folder, workers=10_000, cases=CASES, scale=1):
     master = master_times(folder)
     print(
         f"The master takes {1e6 * master.message:.0f} µs a task, {1e9 * master.number:.1f} ns a value, "
@@ -25,7 +35,7 @@ def utilisation(folder, workers=10_000, cases=CASES):
         f"and {master.plan:.2f} s a plan."
     )
     for slowest, keep in cases:
-        run = simulate(workers, *hierarchy(slowest), master, budget=5 * slowest * workers, keep=keep)
+        run = scaled(workers, slowest, keep, master, scale)
         what = f"{workers:,} workers, models of {slowest / 1e3:g} ms to {slowest} s, keep = {keep}"
         what += f", master {run.master_busy:.0%} busy: utilisation"
         if workers == 10_000 and (keep == "costly" or slowest == 1000):
@@ -35,7 +45,7 @@ def utilisation(folder, workers=10_000, cases=CASES):
 
 
 def largest(folder):
-    utilisation(folder, 100_000, [(slowest, "costly") for slowest in (10, 100, 1000)])
+    utilisation(folder, 100_000, [(slowest, "costly") for slowest in (10, 100, 1000)], scale=100)
 
 
 def waiting(folder):
