@@ -62,14 +62,20 @@ def estimate_sentences(
             sentences.append(f"{subject} is a field of {len(mean):,} values{error}.")
             continue
         sentence = _estimate(subject, mean, stderr, summary["interval"][name])
-        if name in spreads and not spreads[name].doubted & {0.05, 0.95}:
-            low, high = (shown(*spreads[name].percentiles[p][:2]) for p in (0.05, 0.95))
-            sentence += f" Nine runs in ten give from {low} to {high}."
-        sentences.append(sentence)
+        sentences.append(sentence + (_spread(spreads[name]) if name in spreads else ""))
     for point in (each for each in summary.get("quantiles", ()) if each["output"] in names):
         subject = f"The {point['probability']:g} quantile of {point['output']}"
         sentences.append(_estimate(subject, point["value"], point["stderr"], point["interval"]))
     return sentences
+
+
+def _spread(found: Distribution) -> str:
+    points = [found.percentiles[probability] for probability in (0.05, 0.95)]
+    if not all(np.isfinite(point.interval).all() for point in points):
+        return ""
+    low, high = (shown(point.value, point.stderr) for point in points)
+    caveat = ", going mostly by the cheap models" * bool(found.doubted & {0.05, 0.95})
+    return f" Nine runs in ten give from {low} to {high}{caveat}."
 
 
 def _subject(name: str) -> str:

@@ -85,7 +85,10 @@ def distribution_parts(
             _table(each),
         ]
     if any(each.doubted for each in found.values()):
-        parts.append("* Too few samples lie beyond this percentile to trust its interval.")
+        parts.append(
+            "* Few high-fidelity runs lie near this percentile. Its interval is unknown, or assumes that the "
+            "cheap models follow as closely there as elsewhere."
+        )
     return parts
 
 

@@ -51,7 +51,7 @@ def test_the_answer_comes_first(wing):
     assert page.headings[0] == "The answer" and page.text.strip().startswith("wing · hpcmf")
     said = numbers(r"The mean of y is (\S+)\. With 95% confidence it lies between (\S+) and (\S+)\. ", page)
     assert said == pytest.approx([result.mean["y"], *result.interval()["y"]], abs=result.stderr["y"] / 10)
-    spread = numbers(r"Nine runs in ten give from (\S+) to (\S+?)\.The", page)
+    spread = numbers(r"Nine runs in ten give from (\S+) to ([\d.]*\d)", page)
     assert spread == pytest.approx(stats.norm(0, 5**0.5).ppf([0.05, 0.95]), abs=0.2)
     assert "The probability that y > 3 is" in page.text
     (saving,) = numbers(
