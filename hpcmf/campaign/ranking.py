@@ -21,6 +21,8 @@ def rankings(result: Mapping[str, Any]) -> dict[str, list[Ranked]]:
     factors = list(result.get("sobol", {}).get("factors", ()))
     found = {}
     for output in result["mean"] if factors else ():
+        if index_name("total", output, factors[0]) not in result["mean"]:
+            continue
         rows = [Ranked(factor, *(index_name(kind, output, factor) for kind in KINDS)) for factor in factors]
         if all(row.first in result["mean"] and row.total in result["mean"] for row in rows):
             found[output] = sorted(rows, key=lambda row: -(result["mean"][row.total] or 0))
