@@ -24,15 +24,14 @@ TARGETS = {"budget": 90, "tolerance": 90, "budget, measured": 85, "tolerance, me
 
 
 def campaign(comm, directory, case, overlap, seed):
-    """The share of the workers' time, from the first evaluation to the last, that they slept in a model."""
+    """The share of the workers' time, from the first evaluation to the last, that they spent in a model."""
     sleeps = []
 
     def model(level):
         def sleeping(x):
             began = time.time()
             time.sleep(SECONDS[level])
-            sleeps.append(began)
-            sleeps.append(began + SECONDS[level])  # waking late on a crowded machine counts as idle
+            sleeps.extend((began, time.time()))
             return ROOT[level] @ x
 
         return hpcmf.Model(f"m{level}", sleeping, None if "measured" in case else SECONDS[level])
