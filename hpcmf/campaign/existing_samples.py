@@ -11,7 +11,7 @@ from hpcmf.config.existing import RunFile, Runs, read_existing
 from hpcmf.config.exported import is_independent
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import EXISTING, Addresses, Purpose, stream_of
+from hpcmf.models.addresses import EXISTING, SCRAMBLED, Addresses, Purpose, stream_of
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.conformity import LARGER, departures
 
@@ -193,4 +193,5 @@ def _likely_streams(file: RunFile, models: int) -> Iterator[int]:
         yield from (stream for stream in streams if is_independent(stream) and not stream & EXISTING)
     for size in range(1, models + 1) if models <= 5 else (1, models):
         for group in combinations(range(models), size):
-            yield from (stream_of(group, purpose) for purpose in (Purpose.SAMPLING, Purpose.PILOT))
+            for purpose in Purpose.SAMPLING, Purpose.PILOT:
+                yield from (stream_of(group, purpose), stream_of(group, purpose) | SCRAMBLED)

@@ -16,6 +16,7 @@ from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.definition import Campaign
 from hpcmf.campaign.priors import fidelities_of
 from hpcmf.statistics.agreement import unseen_variance
+from hpcmf.statistics.convergence import Convergence
 from hpcmf.statistics.covariance import FLOOR, fitted_covariance
 from hpcmf.statistics.moments import GroupSamples, in_play
 from hpcmf.statistics.rates import Differences, choose_level, fidelity_needed, fit_rates, level_biases
@@ -49,7 +50,10 @@ class Levels:
         sampled, features = in_play(sampled, self.models), accounts.features
         unseen = unseen_variance(sampled, len(costs), features)
         covariance = fitted_covariance(sampled, features, costs, None, unseen=unseen)[0]
-        found = {name: _differences(sampled, s, covariance[s]) for s, name in enumerate(problem.outputs)}
+        worth = _worth(sampled, Convergence(sampled, features, covariance, unseen), covariance.shape[:2])
+        found = {
+            name: _differences(sampled, s, covariance[s], worth[s]) for s, name in enumerate(problem.outputs)
+        }
         self._biases = {name: level_biases(self._h, each) for name, each in found.items()}
         self._rates = {name: fit_rates(self._h, costs, each) for name, each in found.items()}
 
@@ -101,7 +105,21 @@ class Levels:
         return bool(size[0] - errors * stderr[0] > math.sqrt(self.mse / 2))
 
 
-def _differences(sampled: Sequence[GroupSamples], output: int, covariance: Floats) -> Differences:
+def _worth(sampled: Sequence[GroupSamples], convergence: Convergence, shape: tuple[int, ...]) -> Floats:
+    """`[output, group]`: the independent samples that would do as well for its worst difference."""
+    worth = np.tile([float(each.moments.samples) for each in sampled], (shape[0], 1))
+    for k, (group, moments, _) in enumerate(sampled):
+        if moments.octaves and len(group) > 1:
+            steps = np.diff(np.eye(shape[1])[list(group)], axis=0)
+            curves = convergence.curves([group] * len(steps), np.tile(steps, (shape[0], 1, 1)))
+            found = [curves.guarded(step, (moments.samples,))[:, 0] for step in range(len(steps))]
+            worth[:, k] = 1 / np.max(found, axis=0)
+    return worth
+
+
+def _differences(
+    sampled: Sequence[GroupSamples], output: int, covariance: Floats, worth: Floats
+) -> Differences:
     """From the best linear estimates of all levels' means (Schaden and Ullmann 2020, (2.6) and (2.7))."""
     size, scale = len(covariance), covariance.diagonal().max()
     whole = next(each for each in sampled if len(each.group) == size)
@@ -109,9 +127,9 @@ def _differences(sampled: Sequence[GroupSamples], output: int, covariance: Float
     if not scale:
         return Differences(np.diff(origin), squares, squares)
     rows, values = [], []
-    for group, moments, head in sampled:
+    for (group, moments, head), count in zip(sampled, worth.tolist(), strict=True):
         root = np.linalg.cholesky(covariance[np.ix_(group, group)] + 10 * FLOOR * scale * np.eye(len(group)))
-        whiten = math.sqrt(moments.samples) * np.linalg.inv(root)
+        whiten = math.sqrt(count) * np.linalg.inv(root)
         rows.append(whiten @ np.eye(size)[list(group)])
         values.append(whiten @ (moments.mean[output] - origin[list(group)]))
         for k in np.flatnonzero(np.diff(group) == 1):

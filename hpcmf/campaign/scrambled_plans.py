@@ -160,7 +160,7 @@ class Search:
         have = np.array([term.samples for term in terms])
         # To begin with, the chosen groups share the money equally.
         money = (objective.left if objective.budget else 4 * objective.spent + prices.sum()) / len(terms)
-        worth = np.clip(have + [money * (term.group in groups) for term in terms] / prices, low, high)
+        worth = np.clip(have + money * np.array([term.group in groups for term in terms]) / prices, low, high)
         worth *= np.maximum(worth / SCRAMBLES * [term.scrambled for term in terms], 1) ** (USUAL_RATE - 1)
         best = None
         for _ in range(ALTERNATIONS):
@@ -178,8 +178,11 @@ class Search:
             worth = _worth(single, shapes, counts)
             if objective.budget is not None:
                 value = float(objective.risk((single * shapes).sum(axis=0)))
+            settled = best is not None and (counts == best.counts).all()
             if value < (best.value if best else math.inf):
                 best = Sizes(value, chain, groups, terms, counts, worth, curves)
+            if settled:
+                break
         return best
 
     def _terms_at(self, chain: Chain, terms: Sequence[Term], worth: Floats) -> tuple[Floats, Curves]:
@@ -202,8 +205,10 @@ class Search:
             low[holding[0]] += max(int(allowed.owed[model]) - (low - have)[holding].sum(), 0)
         for k, (group, samples, _, is_open) in enumerate(terms):
             if is_open:
-                bought = self.spec.objective.left / self.spec.costs.take(group).sum()
-                high[k] += int(max(min(bought, allowed.room.take(group).min(), MAX_SAMPLES - samples), 0))
+                bought = self.spec.objective.left / float(self.spec.costs.take(group).sum())
+                high[k] += int(
+                    max(min(bought, float(allowed.room.take(group).min()), MAX_SAMPLES - samples), 0)
+                )
         return (low, high) if (low <= high).all() else None
 
     def _within_caps(

@@ -91,7 +91,7 @@ class ScrambledPlanner(Planner):
             # Rates tend to rise, so a tolerance is out of reach only once a cap is.
             runs, caps = self.accounts.committed_runs(), self.campaign.caps
             if any(runs[model] < caps.get(model, 0) for model in self.estimator.active):
-                self._solve(ensemble, GROWTH * spent + ensemble.costs.sum(), None)
+                self._solve(ensemble, GROWTH * spent + float(ensemble.costs.sum()), None)
                 if self._wanted and spent < GROWTH**2 * self._cost_of_caps():
                     return Round(stage, self._wanted, False)
             raise
@@ -160,7 +160,7 @@ class ScrambledPlanner(Planner):
         except InputError:  # scrambled points may reach what independent ones cannot
             floors = sum(request.min_samples.values()) + FEWEST_SCRAMBLED
             budget = CAUTION * (
-                self.accounts.committed() + self.analysis.free_cost + floors * ensemble.costs.sum()
+                self.accounts.committed() + self.analysis.free_cost + floors * float(ensemble.costs.sum())
             )
             return solve(ensemble, replace(request, tolerance=None, budget=budget))
 
@@ -252,7 +252,7 @@ def _with_the_rest_spent(plan: Sizes, spec: Specification) -> tuple[list[Term], 
     A few more points would upset the balance of a group that converges fast. It gets independent ones.
     """
     terms, counts, worth = list(plan.terms), plan.counts.tolist(), plan.worth.tolist()
-    prices, room = [spec.costs.take(term.group).sum() for term in terms], spec.allowed.room.copy()
+    prices, room = [float(spec.costs.take(term.group).sum()) for term in terms], spec.allowed.room.copy()
     left = spec.objective.left if spec.objective.budget is not None else 0.0
     for term, count, price in zip(terms, counts, prices, strict=True):
         left -= (count - term.samples) * price

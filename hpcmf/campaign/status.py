@@ -18,6 +18,10 @@ from hpcmf.statistics.sobol import KINDS
 from hpcmf.tasks import Failure
 
 FAILURES_LISTED = 20
+# At 16 points a scramble, even a jump in two dimensions has a quarter of its variance. If such groups make
+# two thirds of the error's variance, the whole is halved.
+LARGE_GROUP, LARGE_SHARE = 128, 2 / 3
+UNBALANCED = " The gaps also upset the balance of scrambled points, which costs precision."
 
 
 def estimates_of(
@@ -63,6 +67,21 @@ def estimates_of(
     return summary, warnings
 
 
+def advice_of(analysis: Analysis, accounts: Accounts, targets: Sequence[str]) -> dict[str, str]:
+    """The key `advice`, if most of each target's error is in groups that scrambled points would help."""
+    campaign, problem = accounts.campaign, accounts.campaign.problem
+    # Noise from a sample's own generator stays independent.
+    unreached = problem.inputs.sampler is not None or any(
+        model.stochastic and not model.vectorized for model in problem.models
+    )
+    if campaign.scrambled or unreached or campaign.tail_targets or not analysis.has_estimate:
+        return {}
+    estimates, large = analysis.estimates(), analysis.counts >= LARGE_GROUP
+    if not all(estimates[name].shares[large].sum() > LARGE_SHARE for name in targets):
+        return {}
+    return {"advice": 'With sampling = "qmc", the same cost would likely give a much smaller error.'}
+
+
 def costliest_of(
     targets: Sequence[str], over_tolerance: Mapping[str, float], savings: Mapping[str, float]
 ) -> str:
@@ -92,6 +111,8 @@ def spending_of(accounts: Accounts, estimator: Estimator | None) -> tuple[dict[s
             f"{accounts.failed[0]:,} evaluations failed in the high-fidelity model and their samples were "
             "dropped, so the estimates are conditional on success. Where failure depends on the inputs, they "
             "are biased even as that, and the error bars do not cover the bias."
+            + UNBALANCED
+            * campaign.scrambled
         )
     for model in np.flatnonzero(accounts.failed[1:]) + 1:
         effect = "costs some efficiency and does not bias the estimates"

@@ -19,6 +19,7 @@ from hpcmf.campaign.scrambled_rounds import ScrambledPlanner
 from hpcmf.campaign.sobol import per_run, require_same_factors, without_idle_indices
 from hpcmf.campaign.state import CampaignState, Lead, Phase, Round, TailStep
 from hpcmf.campaign.status import (
+    advice_of,
     costliest_of,
     estimates_of,
     forecast,
@@ -311,6 +312,8 @@ class CampaignStudy:
             status.setdefault("statistics", statistics_of(ensemble))
         complete = status["state"] == "complete"
         ratios = self._over_tolerance(planner) if complete and self.campaign.budget is None else {}
+        if complete:
+            status |= advice_of(planner.analysis, self.accounts, planner.targets)
         if complete and len(self.campaign.targets) > 1:
             picked = [name for name in self.campaign.targets if name not in planner.targets]
             most = planner.idle or (picked and (self.state.tails.limit or 0) > status["cost"] / 2)

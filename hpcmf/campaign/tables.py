@@ -123,7 +123,7 @@ def remarks(result: Mapping[str, Any]) -> list[str]:
         found.append(f"The estimates also hold existing runs, at no cost: {', '.join(runs)}.")
     if result.get("training_cost"):
         found.append(f"Training the surrogates took {figure(result['training_cost'])} of the cost.")
-    return found
+    return found + ([result["advice"]] if "advice" in result else [])
 
 
 def to_precision(value: float | None, stderr: float | None) -> str:

@@ -158,13 +158,15 @@ class Inputs:
             return self.from_unit(addresses.uniforms(Use.INPUTS, 0, len(self)))
         return np.concatenate([self._sampled(self.sampler, run) for run in addresses.runs()])
 
+    def dimensions(self, stream: int) -> int:
+        """How many numbers a sample's inputs are drawn from. One for Sobol' indices has two points."""
+        return len(self) * (2 if stream & PICK_FREEZE else 1)
+
     def located(
         self, seed: int, stream: int, start: int, count: int, points: Floats | None
     ) -> tuple[Addresses, Floats]:
         """The addresses and the inputs of a task or a batch, which has `points` if they were chosen."""
-        addresses = addresses_of(
-            seed, stream, start, count, points, len(self) * (2 if stream & PICK_FREEZE else 1)
-        )
+        addresses = addresses_of(seed, stream, start, count, points, self.dimensions(stream))
         return addresses, self.draw(addresses) if points is None or stream & PICKED else points
 
     def _sampled(self, sampler: Sampler, addresses: Addresses) -> Floats:

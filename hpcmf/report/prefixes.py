@@ -9,7 +9,7 @@ import numpy as np
 from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import EXISTING, PICK_FREEZE, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE, SCRAMBLED, Purpose, group_of, purpose_of
 from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
 
@@ -54,10 +54,15 @@ def prefix_estimates(stored: Stored, state: CampaignState) -> list[dict[str, Any
         prices, least = np.where(existing, 0, prices), np.where(existing, whole, least)
         # Training and incomplete samples. A running job may have stored more than its status counts.
         overhead = max(status["cost"] - whole @ prices, 0)
+        scrambled, runs = np.array(streams) & SCRAMBLED > 0, state.factors.runs if state.factors else 1
         first = max(overhead + least @ prices, status["cost"] / 1000)
         for goal in np.geomspace(first, status["cost"], POINTS + 1)[:-1]:
             share = max(goal - overhead - least @ prices, 0) / ((whole - least) @ prices or 1)
             counts = least + np.floor(share * (whole - least)).astype(int)
+            # Scrambled points are balanced at powers of two, which a smaller campaign would have taken.
+            samples = np.maximum(counts // runs, 1)
+            counts = np.where(scrambled, np.maximum(runs * 2 ** np.log2(samples).astype(int), least), counts)
+            counts = np.minimum(counts, whole)
             cost = float(overhead + counts @ prices)
             if cost >= status["cost"] or (points and cost <= points[-1]["cost"]):
                 continue
@@ -74,7 +79,9 @@ def _always_kept(counts: Mapping[int, int], state: CampaignState) -> list[int]:
     kept = {stream: count for stream, count in counts.items() if purpose_of(stream) == Purpose.PILOT}
     if holding := [s for s, count in counts.items() if count and s not in kept and reference in group_of(s)]:
         size = None if kept else state.planned_pilot
-        kept[max(holding, key=int.bit_count)] = runs * (size or FEWEST_SAMPLES)
+        kept[max(holding, key=lambda stream: (stream & ~SCRAMBLED).bit_count())] = runs * (
+            size or FEWEST_SAMPLES
+        )
     anchor, count = state.anchor or (None, 0)
     return [max(kept.get(stream, 0), runs * count * (stream & ~PICK_FREEZE == anchor)) for stream in counts]
 

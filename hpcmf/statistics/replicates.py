@@ -26,7 +26,7 @@ class Replicates(NamedTuple):
 
     def deviations(self) -> Floats:
         """From the mean of all. Unequal scrambles count by their size, as in a ratio estimator."""
-        shares = self.counts / max(self.counts.sum(), 1)
+        shares = self.counts / max(float(self.counts.sum()), 1)
         centred = self.means - self.means[..., [self.counts.argmax()]]
         return (centred - (centred @ shares)[..., None]) * (shares * len(shares))
 

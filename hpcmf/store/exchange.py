@@ -37,9 +37,9 @@ class Asked(NamedTuple):
     point: list[float]
     pick: int | None = None  # in a stream of picks, the index of the sample that was picked
 
-    def address(self, seed: int) -> Addresses:
+    def address(self, seed: int, inputs: int | None = None) -> Addresses:
         picks = None if self.pick is None else np.array([[self.pick]], dtype=float)
-        return addresses_of(seed, self.stream, self.sample, 1, picks)
+        return addresses_of(seed, self.stream, self.sample, 1, picks, inputs)
 
 
 def id_of(asked: Asked, name: str, version: str, seed: int) -> str:

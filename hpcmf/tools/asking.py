@@ -141,7 +141,8 @@ class Study:
 
     def _request(self, key: str) -> Request:
         asked = self._exchange.asked[key]
-        model, address = self._problem.models[asked.model], asked.address(self._seed)
+        model = self._problem.models[asked.model]
+        address = asked.address(self._seed, self._problem.inputs.dimensions(asked.stream))
         seed = seed_of(asked, self._seed) if model.stochastic else None
         return Request(key, model.name, self._problem.inputs.values(asked.point), seed, asked.point, address)
 

@@ -39,7 +39,7 @@ def best_rungs(costs: Floats, variances: Floats, fixed: Floats, objective: Objec
 
 def _on_hulls(costs: Floats, variances: Floats, fixed: Floats, objective: Objective, prices: Floats) -> Ints:
     streams, priced = np.arange(len(costs)), variances @ prices
-    unit = priced[:, 0].sum() / max(costs.max(), 1e-300)
+    unit = priced[:, 0].sum() / max(float(costs.max()), 1e-300)
     low, high, within_budget = -130.0, 70.0, objective.budget is not None
     best = np.zeros(len(costs), dtype=int) if within_budget else priced.argmin(axis=1)
     for _ in range(BISECTIONS):
