@@ -226,7 +226,7 @@ class Search:
             sizes = np.array([np.take(each, at) for each, at in zip(rungs, places, strict=True)])
             shapes = [_shape(curves, k, terms[k], each).T[places[k]] for k, each in enumerate(rungs)]
             costs, variances = (sizes - have[:, None]) * prices[:, None], single[:, None] * np.array(shapes)
-            if (best := best_rungs(costs, variances, np.zeros(single.shape[1]), spec.objective)) is None:
+            if (best := best_rungs(costs, variances, spec.objective)) is None:
                 return None
             counts = sizes[np.arange(len(terms)), best]
             if not len(over := np.flatnonzero((counts - have) @ members > spec.allowed.room)):

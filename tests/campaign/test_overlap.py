@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import toy
+from qmc import sloped
 
 import hpcmf
 from hpcmf.campaign.definition import define
@@ -69,6 +70,13 @@ def test_neither_order_nor_restarts_change_a_bit(options):
         found = in_any_order(problem, seed, **options)
         assert [found[key] for key in KEYS] == [expected[key] for key in KEYS]
     assert expected["cost"] <= options.get("budget", np.inf)
+
+
+@pytest.mark.parametrize("options", [{"budget": 3000, "quantities": ["sd(y)"]}, {"tolerance": 2e-4}], ids=str)
+def test_nor_do_they_with_scrambled_points(options):
+    expected = hpcmf.run(sloped.problem(), sampling="qmc", **options).to_dict()
+    found = in_any_order(sloped.problem(), 0, sampling="qmc", **options)
+    assert [found[key] for key in KEYS] == [expected[key] for key in KEYS]
 
 
 def useless(scale=1.0):

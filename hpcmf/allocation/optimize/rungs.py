@@ -17,27 +17,27 @@ BISECTIONS = 12
 REPRICINGS = 6
 
 
-def best_rungs(costs: Floats, variances: Floats, fixed: Floats, objective: Objective) -> Ints | None:
-    """For `costs[stream, rung]`, which rise, and `variances[stream, rung, output]` to add to `fixed`.
+def best_rungs(costs: Floats, variances: Floats, objective: Objective) -> Ints | None:
+    """For `costs[stream, rung]`, which rise, and `variances[stream, rung, output]`.
 
     None if no choice is within the budget or the tolerance.
     """
-    streams, prices = np.arange(len(costs)), np.ones(len(fixed))
+    streams, prices = np.arange(len(costs)), np.ones(variances.shape[-1])
     found: list[Ints] = []
-    for _ in range(REPRICINGS if len(fixed) > 1 and objective.power > 1 else 1):
+    for _ in range(REPRICINGS if variances.shape[-1] > 1 and objective.power > 1 else 1):
         if found:
-            total = np.maximum(fixed + variances[streams, found[-1]].sum(axis=0), 1e-300)
+            total = np.maximum(variances[streams, found[-1]].sum(axis=0), 1e-300)
             prices = total if objective.power == 2 else np.maximum(prices * total / total.max(), 1e-6)
             prices = prices / prices.max()
-        found.append(_on_hulls(costs, variances, fixed, objective, prices))
+        found.append(_on_hulls(costs, variances, objective, prices))
     every = np.concatenate([found, _efficient(costs, variances @ prices, found[-1], objective.left)])
     spent = costs[streams, every].sum(axis=1)
-    risks = objective.risk(fixed + variances[streams, every].sum(axis=1))
+    risks = objective.risk(variances[streams, every].sum(axis=1))
     values, allowed = (spent, risks <= 1) if objective.budget is None else (risks, spent <= objective.left)
     return every[np.where(allowed, values, np.inf).argmin()] if allowed.any() else None
 
 
-def _on_hulls(costs: Floats, variances: Floats, fixed: Floats, objective: Objective, prices: Floats) -> Ints:
+def _on_hulls(costs: Floats, variances: Floats, objective: Objective, prices: Floats) -> Ints:
     streams, priced = np.arange(len(costs)), variances @ prices
     unit = priced[:, 0].sum() / max(float(costs.max()), 1e-300)
     low, high, within_budget = -130.0, 70.0, objective.budget is not None
@@ -48,7 +48,7 @@ def _on_hulls(costs: Floats, variances: Floats, fixed: Floats, objective: Object
         if within_budget:
             allowed = costs[streams, rungs].sum() <= objective.left
         else:
-            allowed = (fixed + variances[streams, rungs].sum(axis=0)).max() <= 1
+            allowed = variances[streams, rungs].sum(axis=0).max() <= 1
         best = rungs if allowed else best
         low, high = (low, middle) if allowed == within_budget else (middle, high)
     return best
