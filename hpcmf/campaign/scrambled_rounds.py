@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble, repaired
 from hpcmf.allocation.methods import METHODS
-from hpcmf.allocation.request import Request
+from hpcmf.allocation.request import Limit, Request, Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import estimator_weights, solve
 from hpcmf.allocation.specification import Specification, specify
@@ -25,6 +25,7 @@ from hpcmf.campaign.rounds import MEASURED_SHARE, ROUNDS, UNBIASED_BUDGET, Plann
 from hpcmf.campaign.scrambled_plans import Search, Sizes, Term
 from hpcmf.campaign.state import Findings, Round
 from hpcmf.errors import InputError
+from hpcmf.limits import MAX_SAMPLES
 from hpcmf.models.addresses import SCRAMBLED, Purpose, group_of, purpose_of
 from hpcmf.statistics.replicates import FEWEST_SCRAMBLED
 
@@ -134,7 +135,7 @@ class ScrambledPlanner(Planner):
         """The best plan at the measured rates, starting from the best for independent samples."""
         proposal = self._proposal(ensemble, request)
         covariance = repaired(ensemble, False)[0]
-        spec = self._owing(specify(ensemble, covariance, request))
+        spec = self._owing(_specified(ensemble, covariance, request))
         found = self._search(ensemble, spec, proposal) if spec.outputs else None
         if found and request.budget is None and self._watches(ensemble):
             runs = (spec.objective.spent + found.value) / ensemble.costs[0]
@@ -166,7 +167,17 @@ class ScrambledPlanner(Planner):
 
     def _as_proposed(self, ensemble: Ensemble, request: Request, proposal: Allocation) -> Allocation:
         """Where restrictions or a few samples leave no choice. This says so if the goal is out of reach."""
-        proposal = proposal if request.budget is not None else solve(ensemble, request)
+        try:
+            proposal = proposal if request.budget is not None else solve(ensemble, request)
+        except InputError:  # whose least tolerance is that of independent samples
+            errors = zip(ensemble.outputs, self._errors(ensemble).tolist(), strict=True)
+            reached = ", ".join(f"{name}={error:.2g}" for name, error in errors if error > 0)
+            raise InputError(
+                "At the rates measured, the tolerance cannot be reached under the caps, the restrictions and "
+                f"the limit of {MAX_SAMPLES:.0e} samples. Loosen one of them, or the tolerance."
+                + f" The standard errors so far are {reached}."
+                * bool(reached)
+            ) from None
         taken, self._wanted = self._taken(), {}
         for group, count in zip(proposal.groups, proposal.counts.tolist(), strict=True):
             if count > taken[group]:
@@ -244,6 +255,17 @@ class ScrambledPlanner(Planner):
         return Allocation(
             proposal.method, ensemble, ordered, sizes, joined, variance, cost, None, chain, proposal.notes
         )
+
+
+def _specified(ensemble: Ensemble, covariance: Floats, request: Request) -> Specification:
+    """Also for a tolerance that `specify` refuses, as independent samples would pass the limit."""
+    if request.tolerance is None:
+        return specify(ensemble, covariance, request)
+    limits = request.tolerance.absolute(ensemble)
+    factor = max(2 * float((np.sqrt(ensemble.variance / MAX_SAMPLES) / limits).max()), 1)
+    looser = Tolerance({n: Limit(factor * x) for n, x in zip(ensemble.outputs, limits.tolist(), strict=True)})
+    spec = specify(ensemble, covariance, replace(request, tolerance=looser))
+    return replace(spec, covariance=spec.covariance * factor**2, tolerances=limits)
 
 
 def _with_the_rest_spent(plan: Sizes, spec: Specification) -> tuple[list[Term], list[int], list[float]]:

@@ -34,7 +34,7 @@ _LEVEL = np.arange(LEVELS)
 
 @lru_cache(maxsize=256)
 def imbalance(sizes: tuple[int, ...]) -> Floats:
-    """`[level, size]`: what `v_m - v_(m+1)` is multiplied by in the variance of a stream's mean, (D21)."""
+    """`[level, size]`: what `v_m - v_(m+1)` is multiplied by in the variance of a stream's mean, (D17)."""
     counts, periods = np.array(sizes), 2 << _LEVEL[:, None]
     points, longer = np.divmod(counts, SCRAMBLES)
 

@@ -47,6 +47,7 @@ class Spread:
         active: per feature, whether the group has any weight.
         singles: with scrambled points, the `squares` of single samples. The others are then of scrambles,
             and `variance` is that of independent samples that would do as well.
+        dof: with scrambled points, the most degrees of freedom that each feature's `variance` has.
     """
 
     residuals: Floats
@@ -57,6 +58,7 @@ class Spread:
     seen: int
     active: Bools
     singles: Floats | None = None
+    dof: Floats | None = None
 
 
 def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
@@ -134,10 +136,11 @@ def _spread(
 def between_scrambles(
     k: int, sampled: GroupSamples, spread: Spread, weights: Floats, features: Features, curves: Curves
 ) -> Spread:
-    """The `spread` of group `k`, if it has scrambled points: (D22). A fold is then a scramble.
+    """The `spread` of group `k`, if it has scrambled points: (D18). A fold is then a scramble.
 
     Groups that look precise get no more samples and more weight, so one that does so by chance would stay
-    that way. Its variance is therefore at least that on its curve, which also rests on the smaller sizes.
+    that way. Its variance is therefore at least that on its curve, which also rests on the smaller sizes,
+    times `1 + 2 / dof` for having been chosen, as in (D14).
     """
     group, moments, _ = sampled
     if not moments.octaves or moments.samples < FEWEST_SCRAMBLED:
@@ -146,10 +149,18 @@ def between_scrambles(
     residuals = _combined(own[:, features.owner], replicates.deviations())
     squares = features.squares(residuals)
     measured = squares.mean(axis=1) / (squares.shape[1] - 1)
-    expected = (spread.variance - spread.credited) * curves.measured(k, (replicates.taken,))[:, 0]
+    shape, dof = curves.measured(k, (replicates.taken,))[:, 0], squares.shape[1] - 1
+    expected = (spread.variance - spread.credited) * shape * (1 + 2 / dof)
     events = UNSEEN_EVENTS * features.indicators * (own.mean(axis=0) ** 2).max(axis=1) / count
     variance = count * np.maximum(measured, expected) + events + spread.credited
-    return replace(spread, residuals=residuals, squares=squares, variance=variance, singles=spread.squares)
+    # Evenness removes the bulk of the variance and leaves the extreme values, so a scramble's mean keeps
+    # more of their kurtosis than a mean of independent samples would.
+    kept = np.minimum((dof + 1) / count / (count * shape) ** 2, 1)
+    excess = np.maximum([_kurtosis(each) - 3 for each in spread.squares], 0) * kept
+    most = np.clip(2 * (dof + 1) / (2 + excess), FEWEST_DOF, dof)
+    return replace(
+        spread, residuals=residuals, squares=squares, variance=variance, singles=spread.squares, dof=most
+    )
 
 
 def _combined(weights: Floats, centred: Floats) -> Floats:
@@ -244,12 +255,11 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
                 terms[k] += 4 * (offset * group.variance[plain] ** 0.5) ** 2 / group.samples
         squares = joint
     seen = np.array([group.seen for group in groups], dtype=float)
-    # Eight scrambles cannot show a tail, and have seven degrees of freedom however many samples they hold.
-    pairs = list(zip(groups, squares, strict=True))
+    pairs = zip(groups, squares, strict=True)  # eight scrambles cannot show a tail
     kurtoses = np.array(
         [_kurtosis(each if group.singles is None else group.singles[s]) for group, each in pairs]
     )
-    most = np.array([np.inf if group.singles is None else len(each) - 1 for group, each in pairs])
+    most = np.array([np.inf if group.dof is None else group.dof[s] for group in groups])
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     stderr = slope * total**0.5 if slope or not total else unit * total**0.25

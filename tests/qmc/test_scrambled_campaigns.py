@@ -11,7 +11,9 @@ from qmc import sloped
 from scipy import stats
 
 import hpcmf
+from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import group_of
+from hpcmf.report.prefixes import prefix_estimates
 from hpcmf.store.reading import Stored
 from hpcmf.tools.replay import replay
 
@@ -51,6 +53,11 @@ def test_a_tolerance_costs_far_less(method):
     assert result.cost < 10_000  # plain Monte Carlo takes 2.4e7
 
 
+def test_a_tolerance_that_independent_samples_could_not_reach():
+    result = run(tolerance=2e-7, method="mc")
+    assert near(result) and result.stderr["y"] <= 2e-7
+
+
 def test_a_mean_squared_error():
     exact = PROBLEMS["european"]()
     result = run(exact.problem, mse=1e-3)
@@ -79,7 +86,7 @@ def test_sobol_indices():
     )
     part = 25 / 8 / (25 / 8 + 0.1 * np.pi**4 / 5 + 0.01 * np.pi**8 / 18 + 0.5)
     assert near(scrambled, "first(y, x1)", part) and near(scrambled, "first(y, x2)", 0)
-    assert scrambled.stderr["total(y, x0)"] < usual.stderr["total(y, x0)"] / 2
+    assert sum(scrambled.stderr.values()) < sum(usual.stderr.values()) / 1.5
 
 
 def test_a_field_beside_a_scalar():
@@ -111,7 +118,7 @@ def test_exact_agreement_is_still_distrusted():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"max_samples": {"m0": 30, "m1": 500}},
+        {"max_samples": {"m0": 140, "m1": 2100}},
         {"min_samples": {"m0": 300, "m1": 1111}},
         {"uncoupled": [["m0", "m2"]]},
         {"groups": [["m0", "m1"], ["m1"]], "pilot": 10},
@@ -200,10 +207,16 @@ def test_workers_change_nothing_and_the_tools_read_the_samples(tmp_path):
     )
     again = hpcmf_json("estimate", "run", cwd=tmp_path)
     assert again["stderr"]["y"] == pytest.approx(found["stderr"]["y"], rel=1e-4)
-    hpcmf_json("report", "run", cwd=tmp_path)
     with Stored(tmp_path / "run").archive() as archive:
         stream = max(archive.streams())
         value = archive.read(stream, group_of(stream)[0], 9, 10)[0, 0]
     assert replay(tmp_path / "run", f"{stream}:9", None, None)["outputs"]["y"] == pytest.approx(
         value, rel=1e-14
     )
+
+
+def test_the_report_shows_how_the_error_fell(tmp_path):
+    result = run(None, tmp_path, budget=3000)
+    points = prefix_estimates(stored := Stored(tmp_path), CampaignState.from_json(stored.state))
+    errors = [point["stderr"]["y"] for point in points]
+    assert len(errors) > 4 and errors[0] > 10 * errors[-1] > 10 * result.stderr["y"]
