@@ -33,7 +33,8 @@ NOISE_REACH = 1024
 _DIMENSIONS = MOST_INPUTS + sum(NOISE_REACH // channel for channel in range(1, NOISE_REACH + 1))
 _FINGERPRINT = "9f9198ed08b83377"
 _MIXERS = np.array([0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6], dtype=np.uint32)
-_CHUNK = 2**15  # numbers, which stay in the processor's cache through all passes
+_SWAPS = np.array([(1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)], dtype=np.uint32)
+_CHUNK = 2**16  # numbers, which stay in the processor's cache through all passes
 
 
 @cache
@@ -49,7 +50,8 @@ def direction_numbers() -> Words:
             f"SciPy {scipy.__version__} has other Sobol' points than those that hpcmf's samples are defined "
             'by. Install another version of SciPy, or use sampling = "random".'
         )
-    return _reversed(numbers.astype(np.uint32))
+    words = numbers.astype(np.uint32)
+    return _reversed(words, np.empty_like(words))
 
 
 @lru_cache(maxsize=256)
@@ -84,28 +86,30 @@ class Scrambles:
     def fill(self, numbers: Floats, start: int) -> None:
         """Write the samples from `start` on into the rows of `numbers`."""
         rows, stop = SCRAMBLES << self._low_bits, start + len(numbers)
+        buffers = np.empty((2, min(rows, len(numbers) + 2 * SCRAMBLES), self.width), np.uint32)
         for chunk in range(start // rows, -(-stop // rows)):
             bits = [self._low_bits + bit for bit in range(chunk.bit_length()) if chunk >> bit & 1]
             high = np.bitwise_xor.reduce(self._directions[bits], axis=0) ^ self._shift
             first, last = max(start - chunk * rows, 0), min(stop - chunk * rows, rows)
-            points = self._low[first // SCRAMBLES : -(-last // SCRAMBLES)] ^ high
-            words = points.reshape(-1, self.width)[first % SCRAMBLES :][: last - first]
-            spare = np.empty_like(words)
+            low = self._low[first // SCRAMBLES : -(-last // SCRAMBLES)]
+            np.bitwise_xor(low, high, out=buffers[0, : SCRAMBLES * len(low)].reshape(low.shape))
+            words, spare = buffers[:, first % SCRAMBLES :][:, : last - first]
             for mixer in _MIXERS:
                 words ^= np.multiply(words, mixer, out=spare)
             # The middle of a cell is neither 0 nor 1.
             part = numbers[chunk * rows + first - start :][: last - first]
-            np.multiply(_reversed(words), 2.0**-DIGITS, out=part)
+            part[:] = _reversed(words, spare)
+            part *= 2.0**-DIGITS
             part += 2.0 ** -(DIGITS + 1)
 
 
-def _reversed(words: Words) -> Words:
-    """In place."""
-    spare = np.empty_like(words)
-    for step, mask in (1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F):
+def _reversed(words: Words, spare: Words) -> Words:
+    """Both arrays are overwritten. The bits of each byte are reversed, and then the bytes."""
+    for step, mask in _SWAPS:
         np.right_shift(words, step, out=spare)
         spare &= mask
         words &= mask
-        words *= 1 << step
+        words <<= step
         words |= spare
-    return words.byteswap(inplace=True)
+    spare[:] = words.view(words.dtype.newbyteorder())
+    return spare
