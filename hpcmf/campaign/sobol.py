@@ -109,21 +109,18 @@ def require_same_factors(before: Factors | None, now: Factors | None, stored: Ar
 
 
 def on_one_scale(request: Request, ensemble: Ensemble, quantities: Sequence[Quantity]) -> Request:
-    """Under the relative objective, an output's indices count by their absolute errors among each other.
+    """Indices are all shares of 1, so under the relative objective they count by their absolute errors.
 
-    Otherwise an input that hardly matters, and that the surrogates leave out, would decide the allocation.
+    Otherwise one that is well known already, and that the surrogates cannot help, would decide the plan.
     """
-    owners = {each.name: each.feature.output for each in quantities if each.kind in KINDS}
-    if not owners or request.budget is None or request.objective != "relative":
+    indices = {each.name for each in quantities if each.kind in KINDS}
+    pairs = zip(ensemble.outputs, ensemble.variance.tolist(), strict=True)
+    variances = {name: variance for name, variance in pairs if name in indices}
+    if not any(variances.values()) or request.budget is None or request.objective != "relative":
         return request
-    variances = dict(zip(ensemble.outputs, ensemble.variance.tolist(), strict=True))
-    largest: dict[str, float] = {}
-    for name in variances.keys() & owners:
-        largest[owners[name]] = max(largest.get(owners[name], 0), variances[name])
-    weights = dict(request.output_weights or {})
-    for name in (each for each in variances if largest.get(owners.get(each, ""))):
-        weights[name] = weights.get(name, 1) * variances[name] / largest[owners[name]]
-    return replace(request, output_weights=weights)
+    weights, largest = dict(request.output_weights or {}), max(variances.values())
+    scaled = {name: weights.get(name, 1) * variance / largest for name, variance in variances.items()}
+    return replace(request, output_weights=weights | scaled)
 
 
 def per_run(ensemble: Ensemble, features: Features) -> Ensemble:

@@ -298,3 +298,12 @@ def test_scrambled_points_serve_them_and_the_noise_too():
 
 def test_scrambled_points_with_cheap_models():
     assert_near(run(ISHIGAMI.problem, budget=1000, sampling="qmc"), ISHIGAMI.indices | {"y": 2.5}, 0.02)
+
+
+def test_an_output_whose_indices_are_well_known_does_not_decide_the_allocation():
+    def values(x, fine):
+        return np.column_stack([x @ [1, 1 + 0.02 * fine, 0], x @ [1, 0.1 * fine, 0]])
+
+    problem = of(lambda x: values(x, 1), lambda x: values(x, 0), outputs=["y", "z"])
+    result = run(problem, budget=2000, quantities=["sobol(y)", "sobol(z)"])
+    assert result.to_dict()["saving"]["total(y, a)"] > 5
