@@ -36,6 +36,6 @@ if __name__ == "__main__":
             rows.append((result.mean[name], low <= PROBABILITY <= high, result.evaluations["m0"]))
     found, covered, runs = np.array(rows).T
     print(
-        f"relative error {np.sqrt(np.mean((found / PROBABILITY - 1) ** 2)):.1%}, covered {covered.mean():.0%}, "
-        f"high-fidelity runs: median {np.median(runs):.0f}, most {runs.max():.0f}"
+        f"relative error {np.sqrt(np.mean((found / PROBABILITY - 1) ** 2)):.1%}, "
+        f"covered {covered.mean():.0%}, high-fidelity runs: median {np.median(runs):.0f}, most {runs.max():.0f}"
     )
