@@ -280,7 +280,7 @@ def _with_the_rest_spent(plan: Sizes, spec: Specification) -> tuple[list[Term], 
         left -= (count - term.samples) * price
         room[list(term.group)] -= count - term.samples
     for k in sorted((k for k, term in enumerate(terms) if term.open), key=lambda k: -prices[k]):
-        if (more := int(min(left / prices[k], room.take(terms[k].group).min()))) <= 0:
+        if (more := int(min(left / prices[k], float(room.take(terms[k].group).min())))) <= 0:
             continue
         left -= more * prices[k]
         room[list(terms[k].group)] -= more
