@@ -35,7 +35,6 @@ if __name__ == "__main__":
             low, high = result.interval()[name]
             rows.append((result.mean[name], low <= PROBABILITY <= high, result.evaluations["m0"]))
     found, covered, runs = np.array(rows).T
-    print(
-        f"relative error {np.sqrt(np.mean((found / PROBABILITY - 1) ** 2)):.1%}, "
-        f"covered {covered.mean():.0%}, high-fidelity runs: median {np.median(runs):.0f}, most {runs.max():.0f}"
-    )
+    error = np.sqrt(np.mean((found / PROBABILITY - 1) ** 2))
+    print(f"relative error {error:.1%}, covered {covered.mean():.0%}")
+    print(f"high-fidelity runs: median {np.median(runs):.0f}, most {runs.max():.0f}")
