@@ -322,7 +322,8 @@ class Planner:
 
     def _limits(self, ensemble: Ensemble) -> Floats:
         if self.settings.tolerance is not None:
-            return self.settings.tolerance.absolute(ensemble)
+            own = {name: self.settings.tolerance.on(name) for name in ensemble.outputs}  # without the tails
+            return Tolerance(own).absolute(ensemble)
         # Mean squared error = bias² + variance, of which the variance gets at least half (Giles 2008, §3).
         assert self.findings.levels is not None and (mse := self.settings.mse) is not None
         bias = self.findings.levels["bias"]

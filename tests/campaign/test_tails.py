@@ -128,6 +128,7 @@ def test_one_in_ten_thousand_from_few_runs():
         {"uncoupled": [["fine", "coarse"]]},
         {"min_samples": {"fine": 200}},
         {"budget": None, "tolerance": "0.05sd"},
+        {"budget": None, "tolerance": {"y": 0.01, "cvar(y, 0.95)": 0.05}},
     ],
     ids=str,
 )
