@@ -11,6 +11,8 @@ demo: setup
 	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
 
 test: lint site wheel lowest
+	@# The tests start hundreds of interpreters, which may be forbidden to cache bytecode themselves.
+	$(BIN)/python -m compileall -q hpcmf
 	$(BIN)/pytest -n 2 --dist loadfile
 
 wheel: setup
