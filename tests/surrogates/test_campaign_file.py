@@ -22,6 +22,7 @@ def fine(x):
     calls += 1
     if calls == int(os.environ.get("KILL_AT", 0)):
         time.sleep(2)  # what has finished is durable within a second
+        os.kill(os.getppid(), signal.SIGKILL)  # `hpcmf run`, which would start its child again
         os.kill(os.getpid(), signal.SIGKILL)
     with open("calls", "a") as log:
         print(*x, file=log)
