@@ -1,5 +1,8 @@
 """Who does what: the first rank drives the study, the others evaluate, and all get the same ending."""
 
+import atexit
+import ctypes
+import gc
 import time
 from typing import Any
 
@@ -53,6 +56,14 @@ def _on_ranks(invocation: Invocation, policy: Policy) -> Any:
         pool.finish((returned, told), getattr(error, "status", 1) if error else status)
     for team in teams.values():
         team.free()
+    if teams:
+        # Destroying a solver is collective, and Python's last collection takes them in any order.
+        atexit.register(_never_destroy, problem)
     if error is not None:
         raise on_all_ranks(error, comm)
     return returned
+
+
+def _never_destroy(problem: object) -> None:
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(problem))
+    gc.freeze()
