@@ -10,7 +10,8 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/hpcmf run drivers/diffusion.toml --dir runs/diffusion --workers 2
 
-test: lint site wheel lowest
+test: setup
+	$(MAKE) -j2 --output-sync wheel lint lowest site
 	@# The tests start hundreds of interpreters, which may be forbidden to cache bytecode themselves.
 	$(BIN)/python -m compileall -q hpcmf
 	$(BIN)/pytest -n 2 --dist loadfile

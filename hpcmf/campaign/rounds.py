@@ -322,8 +322,9 @@ class Planner:
 
     def _limits(self, ensemble: Ensemble) -> Floats:
         if self.settings.tolerance is not None:
-            own = {name: self.settings.tolerance.on(name) for name in ensemble.outputs}  # without the tails
-            return Tolerance(own).absolute(ensemble)
+            # A table of tolerances may also name tails, which the ensemble lacks.
+            own = Tolerance({name: self.settings.tolerance.on(name) for name in ensemble.outputs})
+            return own.absolute(ensemble)
         # Mean squared error = bias² + variance, of which the variance gets at least half (Giles 2008, §3).
         assert self.findings.levels is not None and (mse := self.settings.mse) is not None
         bias = self.findings.levels["bias"]
