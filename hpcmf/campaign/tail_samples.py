@@ -31,8 +31,12 @@ def room_in(stream: int) -> int:
 
 def outputs_for(tails: Sequence[Tail], state: TailState) -> list[str]:
     """Those of these tails, and those that picks have depended on."""
-    ruled = [output for wave in state.waves for rule in wave.rules if rule for output in rule.strata]
-    return list(dict.fromkeys([*(tail.output for tail in tails), *ruled])) if tails else []
+    return _with_ruled([tail.output for tail in tails], state.waves) if tails else []
+
+
+def _with_ruled(outputs: Sequence[str], waves: Sequence[Wave]) -> list[str]:
+    ruled = (output for wave in waves for rule in wave.rules if rule for output in rule.strata)
+    return list(dict.fromkeys([*outputs, *ruled]))
 
 
 class _Series:
@@ -128,8 +132,7 @@ class TailSamples:
 
     def _table(self, state: TailState, output: str) -> Samples:
         chain, waves = state.chain, self._complete(state.chain, state.waves)
-        ruled = (name for wave in waves for rule in wave.rules if rule for name in rule.strata)
-        outputs, pairs = list(dict.fromkeys([output, *ruled])), zip(chain, chain[1:], strict=False)
+        outputs, pairs = _with_ruled([output], waves), zip(chain, chain[1:], strict=False)
         coupled = dict(sorted(each for pair in pairs for each in self.streams(*pair).items()))
         indices, values = self._picked(chain, waves, outputs)
         streams = np.repeat([0, *coupled], [len(indices), *coupled.values()])

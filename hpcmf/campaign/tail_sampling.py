@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.campaign.accounts import Accounts, Steps
 from hpcmf.campaign.state import TailState, TailStep
-from hpcmf.campaign.tail_samples import LARGEST_POOL, MOST_COUPLED, TailSamples
+from hpcmf.campaign.tail_samples import LARGEST_POOL, MOST_COUPLED, TailSamples, room_in
 from hpcmf.campaign.tail_status import tolerance_of
 from hpcmf.errors import InputError
 from hpcmf.models.addresses import PICKED, Addresses, Purpose, Use, stream_of
@@ -112,7 +112,8 @@ class TailSampling:
         group: Group = (0,)
         for model in self._models()[1:]:
             group += (model,) if self._allowed((*group, model)) else ()
-        if len(group) > 1 and not any(sum(self.samples.fitted(0, each).values()) > 3 for each in group[1:]):
+        shared = [sum(self.samples.fitted(0, model).values()) for model in group[1:]]
+        if shared and max(shared) < chains.FEWEST_SHARED:
             purpose = Purpose.PILOT if self.settings.unbiased else Purpose.SAMPLING
             self._want(group, FIRST_RUNS, self._left() / 3, purpose)
         return TailStep.CHAIN
@@ -308,7 +309,7 @@ class TailSampling:
     def _want(self, group: Group, more: float, money: float, purpose: Purpose = Purpose.SAMPLING) -> None:
         stream, ledger = stream_of(tuple(sorted(group)), purpose), self.accounts.ledger
         cost = float(self.accounts.costs()[list(group)].sum())
-        most = (LARGEST_POOL if len(group) == 1 else MOST_COUPLED) - ledger.reach(stream)
+        most = room_in(stream) - ledger.reach(stream)
         if (count := int(min(more, money / cost * (1 + 1e-12), most, *map(self._room, group)))) > 0:
             self.state.wanted[stream] = max(self.state.wanted.get(stream, 0), ledger.reach(stream)) + count
 

@@ -76,7 +76,7 @@ def add_tails(
     caveats: list[str],
     tails: Sequence[Tail],
     streamed: Collection[str],
-    estimates: TailEstimates | None,
+    estimates: TailEstimates,
     runs: float,
 ) -> None:
     """Add them, in place of what their indicators gave. `runs` is the cost in high-fidelity runs."""
@@ -87,15 +87,13 @@ def add_tails(
             summary["ends"][name] = wilson_ends(value, summary["stderr"][name])
             continue
         caveats[:] = [caveat for caveat in caveats if repr(name) not in caveat]
-        for key in ("mean", "stderr", "dof", "saving"):
-            summary[key].pop(name, None)
-        if estimates is not None:
-            found = estimates.of(tail)
-            for key, value in zip(("mean", "stderr", "dof", "ends"), found, strict=False):
-                summary[key][name] = value
-            if found.resolved and found.stderr > 0 and runs > 0:
-                summary["saving"][name] = found.variance / found.stderr**2 / runs
-            caveats += estimates.warnings(tail, found)
+        found = estimates.of(tail)
+        for key, value in zip(("mean", "stderr", "dof", "ends"), found, strict=False):
+            summary[key][name] = value
+        summary["saving"].pop(name, None)
+        if found.resolved and found.stderr > 0 and runs > 0:
+            summary["saving"][name] = found.variance / found.stderr**2 / runs
+        caveats += estimates.warnings(tail, found)
 
 
 def tolerance_of(tail: Tail, found: TailEstimate, fit: TailEstimator, tolerance: Tolerance | None) -> float:

@@ -13,7 +13,20 @@ import pytest
 from external.declaring import free_port
 from invoking import eventually
 
-CONFIGURATION = """
+COMMON_SETTINGS = """
+MailProg=/bin/true
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SlurmdParameters=config_overrides
+KillWait=5
+"""
+CONFIGURATION = (
+    COMMON_SETTINGS
+    + """\
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={controller_port}
@@ -28,19 +41,11 @@ SlurmdPidFile={home}/slurmd.pid
 SlurmctldLogFile={home}/slurmctld.log
 SlurmdLogFile={home}/slurmd.log
 FirstJobId={first_job}
-MailProg=/bin/true
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
-SlurmdParameters=config_overrides
 ReturnToService=2
-KillWait=5
 NodeName={host} NodeAddr=127.0.0.1 CPUs=32
 PartitionName=test Nodes={host} Default=YES MaxTime=10 State=UP
 """
+)
 SEARCHED = f"{os.environ['PATH']}:/usr/sbin"
 
 

@@ -13,11 +13,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
-from cluster.daemons import SEARCHED, Cluster
+from cluster.daemons import COMMON_SETTINGS, SEARCHED, Cluster
 from invoking import eventually
 
 HOSTS = ("head", "n1", "n2", "n3")
-CONFIGURATION = """
+CONFIGURATION = (
+    COMMON_SETTINGS
+    + """\
 ClusterName=nodes
 SlurmctldHost=head
 SlurmUser=root
@@ -28,19 +30,11 @@ SlurmctldPidFile=/dev/shm/slurmctld.pid
 SlurmdPidFile=/dev/shm/slurmd.pid
 SlurmctldLogFile={home}/head.log
 SlurmdLogFile={home}/%n.log
-MailProg=/bin/true
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
-SlurmdParameters=config_overrides
-KillWait=5
 MessageTimeout=30
 NodeName=n[1-3] CPUs=32
 PartitionName=test Nodes=ALL Default=YES MaxTime=10 State=UP
 """
+)
 # MPI looks for its network in /sys, which must be mounted afresh to show this namespace's.
 BOOT = """
 set -e
