@@ -10,17 +10,12 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 # isort: split
-from dolfinx import fem
 
 from hpcmf.fenicsx import FieldOutput, MaternField
 from hpcmf.models.addresses import Addresses
 
-holed = runpy.run_path(str(Path(__file__).parents[1] / "tests/fenicsx/bodies.py"))["holed"]
+on_mesh = runpy.run_path(str(Path(__file__).parents[1] / "tests/fenicsx/bodies.py"))["on_mesh"]
 SAMPLES, LENGTH = 20_000, 0.3
-
-
-def on_mesh(size, dimension=2):
-    return fem.Function(fem.functionspace(holed(size, dimension), ("Lagrange", 1)))
 
 
 def against_theory(dimension, size, smoothness):

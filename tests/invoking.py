@@ -3,11 +3,10 @@
 import json
 import os
 import subprocess
-import sys
 import time
 from pathlib import Path
 
-BIN = Path(sys.executable).parent
+from jobs import BIN
 
 
 def hpcmf(*arguments, cwd, status=0, environment=None, launcher=()):
@@ -28,9 +27,16 @@ def hpcmf_json(*arguments, **options):
     return json.loads(hpcmf(*arguments, "--json", **options).stdout)
 
 
-def eventually(condition, seconds=30):
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def eventually(condition, seconds=30, pause=0.1):
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):
         assert time.monotonic() < deadline, f"still waiting after {seconds} s"
-        time.sleep(0.1)
+        time.sleep(pause)
     return outcome

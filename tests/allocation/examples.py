@@ -1,16 +1,6 @@
 """Statistics printed in the papers, and made-up ones."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
-
-ROOT = Path(__file__).parents[2]
-
-
-def script(path):
-    """The names that a driver or benchmark defines."""
-    return runpy.run_path(str(ROOT / path))
 
 
 def from_correlations(costs, correlations):

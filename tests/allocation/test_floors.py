@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from allocation.brute_force import all_counts, blue_variances, every_allocation
-from allocation.examples import SHORT_COLUMN, noisy_copies, relative_variance, script
+from allocation.examples import SHORT_COLUMN, noisy_copies, relative_variance
+from random_ensembles import trial_with_floors
 
 from hpcmf import InputError, allocate
 from hpcmf.allocation.methods import METHODS
 
-DRIVER = script("drivers/random_ensembles.py")
 STATISTICS = noisy_copies(1, 3)
 # Method, models, decades of cost, and the largest budget that brute force can afford.
 SMALL = [("mlblue", 3, 1, 6), ("mfmc", 4, 1.3, 10), ("mlmc", 4, 1.3, 10)]
@@ -136,4 +136,4 @@ def test_contradictory_floors_are_refused(options, message):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 6, 7])
 def test_random_ill_conditioned_ensembles_keep_their_floors(seed):
-    DRIVER["trial_with_floors"](seed)
+    trial_with_floors(seed)

@@ -3,12 +3,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 from allocation.brute_force import blue_variances
-from allocation.examples import noisy_copies, relative_variance, script
+from allocation.examples import noisy_copies, relative_variance
+from allocation_textbook import all_groups, plain_sdp
 
 from hpcmf import allocate
-
-TEXTBOOK = script("benchmarks/allocation_textbook.py")
-plain_sdp, all_groups = TEXTBOOK["plain_sdp"], TEXTBOOK["all_groups"]
 
 
 def price(statistics, groups, counts):

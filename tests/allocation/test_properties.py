@@ -2,16 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from allocation.examples import script
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_ensembles import merit, random_ensemble, trial
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
 
-DRIVER = script("drivers/random_ensembles.py")
-merit = DRIVER["merit"]
 repeatable = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 
 
@@ -19,7 +17,7 @@ repeatable = settings(derandomize=True, database=None, deadline=None, max_exampl
 def cases(draw, budgets_only=False):
     """Ill-conditioned, but not so much that the round-off of rescaling would itself move the optimum."""
     size, outputs = draw(st.integers(1, 6)), draw(st.integers(1, 3))
-    ensemble = DRIVER["random_ensemble"](np.random.default_rng(draw(st.integers(0, 10**6))), size, outputs)
+    ensemble = random_ensemble(np.random.default_rng(draw(st.integers(0, 10**6))), size, outputs)
     ensemble = replace(ensemble, covariance=ensemble.covariance * (1 + 1e-9 * np.eye(size)))
     if budgets_only or draw(st.booleans()):
         goal = {"budget": ensemble.costs[0] * draw(st.floats(1.01, 10) | st.floats(10, 1e4))}
@@ -76,6 +74,6 @@ def test_more_budget_never_does_worse(case, factor):
 # From 26 on: hard cases for rounding, for later rounds and for MFMC with several outputs.
 @pytest.mark.parametrize("seed", [*range(12), 26, 29, 150, 168, 185, 193, 217, 309, 890])
 def test_random_ill_conditioned_ensembles(seed):
-    if figures := DRIVER["trial"](seed):
+    if figures := trial(seed):
         *_, when_quick, in_a_second_round = figures
         assert max(when_quick, in_a_second_round) < 0.03

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from allocation.examples import noisy_copies, script
+from allocation.examples import noisy_copies
+from random_ensembles import check, excess, merit, random_ensemble, random_request, solved
 
 from hpcmf import InputError, allocate
 from hpcmf.allocation.optimize import interior, semidefinite
@@ -12,8 +13,6 @@ from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
 from hpcmf.config.statistics import load_ensemble
 
-DRIVER = script("drivers/random_ensembles.py")
-merit = DRIVER["merit"]
 STATISTICS = noisy_copies(1, 7, 3, 3)  # 127 groups, so columns are generated
 TOLERANCE = Tolerance.parse("0.005sd")
 
@@ -35,7 +34,7 @@ TOLERANCE = Tolerance.parse("0.005sd")
 def test_the_solvers_agree_and_each_ones_bound_holds_for_the_other(asked):
     ensemble, asked = load_ensemble(STATISTICS), replace(asked, relaxed=True)
     default, cvxopt = (solve(ensemble, replace(asked, solver=name)) for name in ("default", "cvxopt"))
-    DRIVER["check"](cvxopt, asked)
+    check(cvxopt, asked)
     assert not cvxopt.notes and cvxopt.gap < 1e-5
     if not asked.output_weights:
         assert merit(cvxopt, asked) == pytest.approx(merit(default, asked), rel=1e-5)
@@ -84,8 +83,8 @@ def test_the_choice_is_checked_and_its_limits_are_told():
 @pytest.mark.parametrize("seed", range(12))
 def test_random_ill_conditioned_ensembles(seed):
     rng = np.random.default_rng(seed)
-    ensemble = DRIVER["random_ensemble"](rng)
-    asked = replace(DRIVER["random_request"](rng, ensemble), relaxed=True)
-    default, cvxopt = (DRIVER["solved"](ensemble, replace(asked, solver=s)) for s in ("default", "cvxopt"))
+    ensemble = random_ensemble(rng)
+    asked = replace(random_request(rng, ensemble), relaxed=True)
+    default, cvxopt = (solved(ensemble, replace(asked, solver=s)) for s in ("default", "cvxopt"))
     assert (default is None) == (cvxopt is None)
-    assert default is None or (abs(DRIVER["excess"](cvxopt, default, asked)) < 1e-4 and cvxopt.gap < 1e-4)
+    assert default is None or (abs(excess(cvxopt, default, asked)) < 1e-4 and cvxopt.gap < 1e-4)

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 import toy
+from campaign.scrambling import scrambled_batches
 from scipy import stats
 
 import hpcmf
@@ -13,10 +14,9 @@ from hpcmf.campaign.definition import define
 from hpcmf.campaign.state import CampaignState, Phase
 from hpcmf.campaign.study import CampaignStudy
 from hpcmf.config.settings import Settings
-from hpcmf.models.addresses import Addresses
 from hpcmf.store.memory import KeptSamples
 from hpcmf.study import Saved
-from hpcmf.tasks import Batch, Outcome
+from hpcmf.tasks import Outcome
 
 
 def problem(fitted=False):
@@ -27,21 +27,6 @@ def problem(fitted=False):
     if fitted:
         models.append(hpcmf.surrogate("spline", of="fine", kind="cubic", nodes=4, cost=1.0))
     return hpcmf.Problem({"x": stats.uniform(), "y": stats.uniform()}, ["q"], models)
-
-
-def scrambled_batches(study, tasks, shuffler):
-    """Each task in pieces of any size, one model at a time, in any order."""
-    problem, batches = study.campaign.problem, []
-    for rest in tasks:
-        while rest.samples:
-            piece, rest = rest.cut(shuffler.randint(1, rest.samples))
-            addresses = Addresses(study.campaign.settings.seed, piece.stream, piece.start, piece.samples)
-            points = problem.inputs.draw(addresses) if piece.points is None else piece.points
-            for model in piece.models:
-                values = np.reshape(problem.models[model].function(points), (len(points), 1))
-                batches.append(Batch(piece.stream, model, piece.start, values, 1e-3, points=piece.points))
-    shuffler.shuffle(batches)
-    return batches
 
 
 CASES = [

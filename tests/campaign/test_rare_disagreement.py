@@ -106,7 +106,7 @@ def test_the_blind_spot_is_the_share_that_the_runs_miss_one_time_in_twenty(tmp_p
 
 
 @pytest.mark.parametrize("problem", ["digital", "fragile"])
-def test_intervals_hold_where_they_used_to_cover_a_third_or_less(problem):
+def test_intervals_hold_for_a_digital_payoff_and_a_failing_surrogate(problem):
     figures = measure(Case(problem), 50)
     assert figures.coverage[0] >= 0.86 and 0.5 < figures.printed_saving[0] / figures.saving[0] < 2
 

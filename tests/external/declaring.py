@@ -15,6 +15,8 @@ INPUTS = """
 x = { distribution = "uniform", low = 0, high = 1 }
 y = { distribution = "normal", mean = 0, sd = 1 }
 """
+# A simulator that ignores SIGTERM and has a child. It leaves both ids in the folder that `$2` names.
+STUBBORN = """trap '' TERM; sleep 100 & echo stuck >&2; echo $$ $! >"$2/new"; mv "$2/new" "$2/pids"; wait"""
 
 
 def declared(folder, model, outputs='"f"'):

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from external.declaring import INPUTS, serving
-from external.test_command import STUBBORN, alive
-from invoking import eventually, hpcmf, hpcmf_json
+from external.declaring import INPUTS, STUBBORN, serving
+from invoking import alive, eventually, hpcmf, hpcmf_json
 from scipy.integrate import solve_ivp
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "projectile"

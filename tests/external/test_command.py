@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from external.declaring import declared
-from invoking import eventually
+from external.declaring import STUBBORN, declared
+from invoking import alive, eventually
 
 from hpcmf.errors import InputError, ModelError
 
@@ -21,13 +21,6 @@ def scripted(folder, script, more=""):
     (folder / "sim").write_text(f"#!/bin/sh\n{script}\n")
     (folder / "sim").chmod(0o755)
     return declared(folder, f'command = ["./sim", "{{x}}", "{{here}}"]\nscratch = "work"\n{more}')
-
-
-def alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
-        return False
 
 
 def test_inputs_arrive_with_every_digit_and_nothing_is_left(folder):
@@ -116,9 +109,6 @@ def test_a_nested_key_in_an_output_file(folder):
     script = """printf 'wing:\\n  f: %s\\ntail:\\n  f: 9\\n' "$1" >out.yaml"""
     keys = 'output_file = "out.yaml"\nkeys = { f = "wing.f" }'
     assert scripted(folder, script, keys).evaluate("m", [0.25, 0]) == 0.25
-
-
-STUBBORN = """trap '' TERM; sleep 100 & echo stuck >&2; echo $$ $! >"$2/new"; mv "$2/new" "$2/pids"; wait"""
 
 
 def test_an_interruption_ends_the_whole_group(folder):

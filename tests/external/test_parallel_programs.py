@@ -4,13 +4,13 @@ import os
 import shutil
 import signal
 import subprocess
-from pathlib import Path
 
 import pytest
 from external.declaring import INPUTS, declared
 from external.quadrature import built, midpoint_rule, ranks_in
-from invoking import BIN, eventually, hpcmf, hpcmf_json
+from invoking import BIN, alive, eventually, hpcmf, hpcmf_json
 from jobs import kill, ranks_of, started
+from launchers import needs_open_mpi
 
 from hpcmf.errors import InputError
 from hpcmf.parallel.teams import team_layout
@@ -50,11 +50,8 @@ def write_campaign(folder, keys, seconds=0, top="budget = 3"):
     (folder / "c.toml").write_text(f'outputs = ["y"]\n{top}\n{INPUTS}\n[[models]]\n{model}')
 
 
-def alive(ranks):
-    states = (Path(f"/proc/{rank['pid']}/stat") for rank in ranks)
-    return [
-        path for path in states if path.exists() and path.read_text().rpartition(")")[2].split()[0] != "Z"
-    ]
+def any_alive(ranks):
+    return any(alive(rank["pid"]) for rank in ranks)
 
 
 @pytest.mark.parametrize(
@@ -73,10 +70,9 @@ def test_the_program_is_launched_once_on_all_its_ranks(folder, keys):
     assert [(rank["size"], rank["threads"]) for rank in ranks_in(folder / "ranks")] == [("3", "2")] * 3
 
 
+@needs_open_mpi
 def test_a_program_of_another_mpi_gets_that_ones_launcher(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")  # the few variables that it then gets must not mislead it
-    if not shutil.which("mpiexec.openmpi"):
-        pytest.skip("Open MPI is missing: run scripts/install-test-packages.sh")
     (tmp_path / "size.c").write_text(WORLD_SIZE)
     subprocess.run(["cc", "size.c", "-o", "size", "-l:libmpi.so.40"], cwd=tmp_path, check=True)
     problem = declared(tmp_path, f'command = "./size {{x}}"\nranks = 2\n{AS_ROOT}')
@@ -107,7 +103,7 @@ def test_a_time_out_ends_every_rank(folder):
     write_campaign(folder, "ranks = 2\ncost = 1\ntimeout = 4", seconds=100, top="budget = 1\nretries = 0")
     assert "timed out" in hpcmf("run", "c.toml", "--workers=2", cwd=folder, status=1).stderr
     assert len(ranks := ranks_in(folder / "ranks")) == 2
-    eventually(lambda: not alive(ranks), 10)
+    eventually(lambda: not any_alive(ranks), 10)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
@@ -118,7 +114,7 @@ def test_a_stop_or_a_kill_ends_every_rank(folder, number):
         kill([ranks_of(job)[1]], number)
         stderr = job.communicate(timeout=60)[1]
     assert number == signal.SIGKILL or (job.returncode == 75 and "abort" not in stderr.lower()), stderr
-    eventually(lambda: not alive(ranks_in(folder / "ranks")), 10)
+    eventually(lambda: not any_alive(ranks_in(folder / "ranks")), 10)
 
 
 def test_too_few_workers_and_stray_keys_are_refused(folder):

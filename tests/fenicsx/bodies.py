@@ -4,6 +4,7 @@ import gmsh
 from mpi4py import MPI
 
 # isort: split
+from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
 
 
@@ -28,3 +29,7 @@ def holed(size, dimension=2, order=1, quadrilaterals=False, comm=MPI.COMM_SELF):
         return model_to_mesh(gmsh.model, comm, 0, gdim=dimension).mesh
     finally:
         gmsh.finalize()
+
+
+def on_mesh(size, dimension=2):
+    return fem.Function(fem.functionspace(holed(size, dimension), ("Lagrange", 1)))

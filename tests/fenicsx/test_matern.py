@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-from fenicsx.bodies import holed
+from fenicsx.bodies import on_mesh
 from scipy import stats
 from sklearn.gaussian_process.kernels import Matern
 
 # isort: split
-from dolfinx import fem
 
 import hpcmf
 from hpcmf.fenicsx import FieldOutput, MaternField
@@ -16,10 +15,6 @@ SQUARE = [(0, 0), (1, 1)]
 
 def generators(count, seed=1):
     return Addresses(seed, 4, 0, count)
-
-
-def on_mesh(size, dimension=2):
-    return fem.Function(fem.functionspace(holed(size, dimension), ("Lagrange", 1)))
 
 
 def interpolated(function, field, rng):

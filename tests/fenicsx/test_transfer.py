@@ -169,7 +169,7 @@ except InputError as error:
 
 
 def test_three_ranks_give_the_values_of_one():
-    command = [Path(sys.executable).with_name("mpiexec"), "-n", "3", sys.executable, "-c", ON_RANKS]
+    command = ["mpiexec", "-n", "3", sys.executable, "-c", ON_RANKS]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     ranks = json.loads(done.stdout)

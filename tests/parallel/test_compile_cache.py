@@ -7,9 +7,9 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
+from invoking import eventually
 
 from hpcmf.parallel import compile_cache
 
@@ -44,7 +44,7 @@ def start(tmp_path):
     (tmp_path / "slow-cc").chmod(0o755)
 
     def started(mode, ranks=1, stall=0):
-        launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         settings = {"XDG_CACHE_HOME": str(tmp_path), "CC": str(tmp_path / "slow-cc"), "STALL": str(stall)}
         return subprocess.Popen(
             [*launcher, sys.executable, tmp_path / "solve.py", mode],
@@ -69,9 +69,8 @@ def compiles(cache):
 
 
 def kill_while_compiling(process, cache):
-    before, deadline = compiles(cache), time.monotonic() + 120
-    while compiles(cache) == before and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.05)
+    before = compiles(cache)
+    eventually(lambda: compiles(cache) > before or process.poll() is not None, 120)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate(timeout=30)
     assert compiles(cache) == before + 1

@@ -8,8 +8,8 @@ import sys
 import pytest
 from invoking import BIN, hpcmf_json
 from invoking import hpcmf as command
+from launchers import launchers
 from parallel import crashing
-from parallel.test_ranks import launchers
 from sequential.designs import forrester_with, quick
 
 import hpcmf

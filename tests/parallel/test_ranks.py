@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import sys
 
 import pytest
@@ -10,6 +9,7 @@ import toy
 from invoking import hpcmf as command
 from invoking import hpcmf_json
 from jobs import started
+from launchers import OPEN_MPI, launchers, needs_open_mpi
 
 from hpcmf.store.reading import Stored
 
@@ -24,34 +24,10 @@ rank = MPI.COMM_WORLD.rank
 with open(f"rank{{rank}}.json", "w") as file:
     json.dump(found, file)
 """
-OPEN_MPI = [
-    "env",
-    "MPI4PY_LIBMPI=libmpi.so.40",
-    "OMPI_ALLOW_RUN_AS_ROOT=1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
-]
-OPEN_MPI += [
-    "mpiexec.openmpi",
-    "--oversubscribe",
-    "--mca",
-    "btl",
-    "self,vader",
-    "--mca",
-    "oob_tcp_if_include",
-    "lo",
-]
-needs_open_mpi = pytest.mark.skipif(
-    not shutil.which("mpiexec.openmpi"), reason="Open MPI is missing: run scripts/install-test-packages.sh"
-)
-launchers = pytest.mark.parametrize(
-    "launcher",
-    [pytest.param(["mpiexec"], id="mpich"), pytest.param(OPEN_MPI, id="openmpi", marks=needs_open_mpi)],
-)
 
 
 def run_script(folder, body, ranks, launcher=("mpiexec",)):
     """What each rank found, and the finished job's status and stderr."""
-    folder.mkdir(exist_ok=True)
     (folder / "script.py").write_text(SCRIPT.format(tests=os.path.dirname(toy.__file__), body=body))
     with started(
         *([*launcher, "-n", ranks] if ranks > 1 else []), sys.executable, "script.py", cwd=folder
@@ -177,10 +153,19 @@ found = [result.mean, result.failed, [comm.size for comm in teams], bool(used)]
 """
 
 
+@pytest.fixture(scope="module", params=[2, 0.9])
+def limit(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory, limit):
+    (found,), _, _ = run_script(tmp_path_factory.mktemp("alone"), TEAMS.format(limit=limit), 1)
+    return found
+
+
 @launchers
-@pytest.mark.parametrize("limit", [2, 0.9])
-def test_a_team_shares_a_communicator_while_serial_models_use_every_worker(tmp_path, launcher, limit):
-    (alone,), _, _ = run_script(tmp_path / "alone", TEAMS.format(limit=limit), 1)
+def test_a_team_shares_a_communicator_while_serial_models_use_every_worker(tmp_path, launcher, limit, alone):
     found, status, stderr = run_script(tmp_path, TEAMS.format(limit=limit), 4, launcher)
     assert status == 0, stderr
     assert all(each[:2] == alone[:2] for each in found) and bool(alone[1]) == (limit < 1)

@@ -1,17 +1,15 @@
 import itertools
-import runpy
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
+from cylinders_textbook import Textbook
 
 from hpcmf.errors import InputError, ModelError
 from hpcmf.problems.cylinders import MESHES, problem, unknowns
 from hpcmf.problems.cylinders.flow import RATIOS, Flow
 from hpcmf.problems.cylinders.layout import HEIGHT, LENGTH, NU, OBSTACLES, U_IN, read_mesh
 
-ROOT = Path(__file__).parents[2]
 CORNERS = list(itertools.product(NU, U_IN))
 PUBLISHED_UNKNOWNS = [68619, 47952, 53817, 33114, 18512, 12875, 14471, 8924, 5225, 3932, 4274, 3026]
 
@@ -62,7 +60,7 @@ def test_whole_box_converges_to_one_branch(mesh):
 
 @pytest.mark.parametrize("mesh", ["coarse-none", "coarse-both"])
 def test_values_equal_newton_from_zero_in_physical_units(mesh):
-    textbook = runpy.run_path(ROOT / "benchmarks" / "cylinders_textbook.py")["Textbook"](mesh)
+    textbook = Textbook(mesh)
     for x in [*CORNERS, (8e-4, 0.23), (0.02, 0.1)]:  # the last lies far from every anchor
         assert flow_on(mesh).outputs(*x) == pytest.approx(textbook(x), rel=1e-8)
 

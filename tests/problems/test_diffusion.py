@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.special import k1
@@ -109,9 +106,10 @@ def test_variance_between_grids_decays(diffusion):
 
 @pytest.mark.parametrize("cells", [2, 4, 8, 32])
 def test_values_equal_the_textbook_version(diffusion, cells):
-    textbook = runpy.run_path(Path(__file__).parents[2] / "benchmarks/diffusion_textbook.py")["Textbook"]
+    from diffusion_textbook import Textbook  # it needs FEniCSx
+
     addresses = Addresses(4, 0, 0, 5)
-    expected = textbook(cells)(diffusion.inputs.draw(addresses), addresses)
+    expected = Textbook(cells)(diffusion.inputs.draw(addresses), addresses)
     assert values(diffusion, cells, addresses)[:, 0] == pytest.approx(expected, rel=1e-10)
 
 

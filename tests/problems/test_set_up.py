@@ -5,12 +5,11 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 import zipfile
 from pathlib import Path
 
 import pytest
-from invoking import hpcmf, hpcmf_json
+from invoking import eventually, hpcmf, hpcmf_json
 
 from hpcmf.errors import HpcmfError
 from hpcmf.problems import cylinders, neuron
@@ -53,15 +52,12 @@ def test_workers_start_cold_without_the_master_and_after_a_kill(tmp_path):
     killed = subprocess.Popen(
         [*PYTHON, EVALUATE], env=cold | {"CC": str(tmp_path / "stalling-cc")}, start_new_session=True
     )
-    deadline = time.monotonic() + 100
-    while not (tmp_path / "stalled").exists() and killed.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.05)
+    eventually(lambda: (tmp_path / "stalled").exists() or killed.poll() is not None, 100)
     os.killpg(killed.pid, signal.SIGKILL)
     assert killed.wait() == -signal.SIGKILL and list(tmp_path.glob("hpcmf-*/kernel.so"))
 
-    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     done = run(
-        launcher, "-n", "4", *PYTHON, ON_WORKERS, env=cold | {"XDG_CACHE_HOME": str(tmp_path / "second")}
+        "mpiexec", "-n", "4", *PYTHON, ON_WORKERS, env=cold | {"XDG_CACHE_HOME": str(tmp_path / "second")}
     )
     assert done.returncode == 0, done.stderr
     # The ranks' lines may run into one another.

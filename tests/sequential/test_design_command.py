@@ -1,15 +1,13 @@
 """`hpcmf design` as a user runs it, alone and on real MPI workers."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
+from invoking import eventually
 from sequential.designs import error
 
 import hpcmf
@@ -42,13 +40,12 @@ def start(tmp_path):
     """Starts a command in a folder that holds a design file, and ends whatever is left of it."""
     (tmp_path / "models.py").write_text(MODELS)
     (tmp_path / "design.toml").write_text(f'problem = "models.py:problem"\nverify = false\n{SETTINGS}')
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     started = []
 
     def start(*words):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         command = [sys.executable, "-m", "hpcmf", *words]
-        started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes))
+        started.append(subprocess.Popen(command, cwd=tmp_path, **pipes))
         return started[-1]
 
     yield start
@@ -72,13 +69,6 @@ def logged(folder):
     )
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-
-
 def held(folder):
     return sum(name == "high" for name, _, _ in logged(folder)) >= 4
 
@@ -86,9 +76,9 @@ def held(folder):
 def test_workers_go_on_while_a_long_run_is_in_progress(start, tmp_path):
     (tmp_path / "hold").touch()
     process = start("design", "design.toml", "--workers", "2", "--json")
-    wait_until(lambda: held(tmp_path))
+    eventually(lambda: held(tmp_path), 120)
     count = len(logged(tmp_path))
-    wait_until(lambda: len(logged(tmp_path)) >= count + 3)
+    eventually(lambda: len(logged(tmp_path)) >= count + 3, 120)
     running = hpcmf.load(tmp_path / "runs/design")
     assert running.state == "running" and 0 < running.probability < 1
     (tmp_path / "hold").unlink()
@@ -103,7 +93,7 @@ def test_workers_go_on_while_a_long_run_is_in_progress(start, tmp_path):
 def test_a_kill_loses_no_finished_run(start, tmp_path):
     (tmp_path / "hold").touch()
     process = start("design", "design.toml")
-    wait_until(lambda: held(tmp_path))
+    eventually(lambda: held(tmp_path), 120)
     process.send_signal(signal.SIGKILL)
     process.wait(timeout=60)
     before = logged(tmp_path)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sobol_problems
-from campaign.test_ask_and_tell import scrambled_batches
+from campaign.scrambling import scrambled_batches
 from invoking import hpcmf as command
 from invoking import hpcmf_json
 from scipy import stats
