@@ -22,11 +22,10 @@ quietly "$python" -m build --outdir "$work/dist" "$work/source"
 wheel=$(echo "$work"/dist/*.whl)
 
 # The package's meshes are a link to meshes/, whose generator is the one file that is not shipped.
-missing=$(comm -23 \
-    <(cd "$work/source" && find -L hpcmf -type f ! -path '*/meshes/generate.py' | sort) \
-    <("$python" -c 'import sys, zipfile; print(*zipfile.ZipFile(sys.argv[1]).namelist(), sep="\n")' "$wheel" | sort))
-if [ -n "$missing" ]; then
-    printf 'The wheel lacks these files. Add them to package_data in setup.cfg:\n%s\n' "$missing" >&2
+rm "$work/source/meshes/generate.py"
+"$python" -m zipfile --extract "$wheel" "$work/unpacked"
+if ! diff --recursive --brief "$work"/{source,unpacked}/hpcmf >&2; then
+    echo "The wheel differs from the source. Add any file that it lacks to package_data in setup.cfg." >&2
     exit 1
 fi
 

@@ -3,17 +3,20 @@
 import json
 import os
 import subprocess
+import sys
 import time
 from pathlib import Path
 
-from jobs import BIN
+from hpcmf import load
+
+BIN = Path(sys.executable).parent
 
 
 def hpcmf(*arguments, cwd, status=0, environment=None, launcher=()):
     done = subprocess.run(
         [*launcher, BIN / "hpcmf", *arguments],
         cwd=cwd,
-        env=os.environ | {"no_proxy": "127.0.0.1"} | (environment or {}),
+        env=os.environ | (environment or {}),
         capture_output=True,
         text=True,
         timeout=200,
@@ -25,6 +28,11 @@ def hpcmf(*arguments, cwd, status=0, environment=None, launcher=()):
 
 def hpcmf_json(*arguments, **options):
     return json.loads(hpcmf(*arguments, "--json", **options).stdout)
+
+
+def status_of(directory):
+    """What `hpcmf status --json` prints, without the second that a new interpreter takes."""
+    return json.loads(json.dumps(load(directory).to_dict()))
 
 
 def alive(pid):

@@ -61,12 +61,9 @@ class Cluster:
             command, env=self.environment, cwd=cwd, capture_output=True, text=True, timeout=120
         )
 
-    def queued(self):
-        return self.run("squeue", "--noheader", "--format=%i").stdout.split()
-
     def wait(self, *jobs_named, seconds=200):
         names = [f"--name={name}" for name in jobs_named]
-        eventually(lambda: not self.run("squeue", "--noheader", *names).stdout, seconds)
+        eventually(lambda: not self.run("squeue", "--noheader", *names).stdout, seconds, pause=0.5)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from cluster.nodes import several_nodes
 from external.quadrature import built, ranks_in
-from invoking import BIN, eventually, hpcmf_json
+from invoking import BIN, eventually, hpcmf_json, status_of
 
 MODELS = """
 import math, os, signal, socket, time
@@ -81,7 +81,7 @@ def finished(nodes, job, folder):
     nodes.wait(job["name"])
     log = Path(job["log"]).read_text()
     assert log.endswith("complete.\n"), log
-    return log, hpcmf_json("status", "runs/c", cwd=folder)
+    return log, status_of(folder / "runs/c")
 
 
 def essence(result):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from cluster.daemons import private_cluster
-from invoking import BIN, eventually, hpcmf, hpcmf_json
+from invoking import BIN, eventually, hpcmf, hpcmf_json, status_of
 
 from hpcmf.store.reading import Stored
 
@@ -151,7 +151,7 @@ def jobs_in(log):
 
 
 def assert_same_result(directory, uninterrupted):
-    result = hpcmf_json("status", directory, cwd=directory)
+    result = status_of(directory)
     assert result["state"] == "complete"
     for key in ("mean", "stderr", "evaluations", "groups"):
         assert result[key] == uninterrupted[key]
@@ -213,7 +213,7 @@ def test_a_new_job_does_not_count_the_restarts_of_the_one_before(log_of):
 
 def test_the_campaign_file_beats_the_shells_defaults_and_the_set_up_reaches_the_ranks(log_of, root):
     assert log_of("other defaults").endswith("complete.\n")
-    assert hpcmf_json("status", root / "other defaults" / "runs" / AWKWARD, cwd=root)["failed"] > 0
+    assert status_of(root / "other defaults" / "runs" / AWKWARD)["failed"] > 0
 
 
 def test_commands_typed_in_an_interactive_step(cluster, root, uninterrupted):

@@ -36,8 +36,7 @@ umbridge.serve_models([Powers("forward"), Powers("other")], int(sys.argv[1]))
 
 @pytest.fixture(scope="module")
 def url():
-    with pytest.MonkeyPatch.context() as patch, serving(sys.executable, "-c", SERVER) as address:
-        patch.setenv("no_proxy", "127.0.0.1")
+    with serving(sys.executable, "-c", SERVER) as address:
         yield address
 
 
@@ -69,12 +68,12 @@ def test_failures_name_the_cause(tmp_path, url, keys, message):
         evaluate(tmp_path, url, keys, point=(1, 0))
 
 
-def test_a_server_that_is_down(tmp_path, url):
+def test_a_server_that_is_down(tmp_path):
     with pytest.raises(ModelError, match="does not answer"):
         evaluate(tmp_path, f"http://127.0.0.1:{free_port()}", "wait = 0.3")
 
 
-def test_a_server_that_restarts_is_waited_for(tmp_path, url):
+def test_a_server_that_restarts_is_waited_for(tmp_path):
     port = free_port()
     problem = declared(tmp_path, f'url = "http://127.0.0.1:{port}"\nremote_name = "other"', '["f", "g"]')
     with serving(sys.executable, "-c", SERVER, port=port):
@@ -121,7 +120,7 @@ def campaign(address, directory=None, **keys):
     return hpcmf.run(problem, directory, budget=30, on_failure="drop", retries=0, progress=False)
 
 
-def test_a_busy_server_costs_no_sample_and_is_asked_ever_more_rarely(url):
+def test_a_busy_server_costs_no_sample_and_is_asked_ever_more_rarely():
     times = []
 
     def busy_for_a_while(count, x):
@@ -134,7 +133,7 @@ def test_a_busy_server_costs_no_sample_and_is_asked_ever_more_rarely(url):
     assert times[13] - times[12] >= 0.8
 
 
-def test_a_time_out_counts_the_evaluation_and_not_the_waiting(url):
+def test_a_time_out_counts_the_evaluation_and_not_the_waiting():
     def away_and_then_slow(count, x):
         time.sleep(1.5 * (count == 34))
         return 503 if 10 <= count < 14 else 200 * (count != 34)
@@ -144,7 +143,7 @@ def test_a_time_out_counts_the_evaluation_and_not_the_waiting(url):
     assert failure["address"].endswith(":29") and "timed out" in failure["message"]
 
 
-def test_a_server_that_stays_away_stops_the_campaign_and_drops_nothing(tmp_path, url):
+def test_a_server_that_stays_away_stops_the_campaign_and_drops_nothing(tmp_path):
     stopped = pytest.raises(ModelError, match="does not answer, after 0.5 s")
     with unreliable(lambda count, x: 200 if count < 25 else 503) as address, stopped:
         campaign(address, tmp_path, wait=0.5)
@@ -153,7 +152,7 @@ def test_a_server_that_stays_away_stops_the_campaign_and_drops_nothing(tmp_path,
         assert resumed.failed == 0 and resumed.mean == campaign(address).mean
 
 
-def test_a_sample_that_breaks_the_connection_is_a_failed_sample(url):
+def test_a_sample_that_breaks_the_connection_is_a_failed_sample():
     fatal = set()
 
     def hang_up(count, x):

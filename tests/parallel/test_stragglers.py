@@ -4,7 +4,7 @@ import re
 import socket
 
 import pytest
-from invoking import hpcmf, hpcmf_json
+from invoking import hpcmf, status_of
 
 # The waits are cut, so that the tests are quick.
 MODELS = """
@@ -35,12 +35,10 @@ def problem(ranks=1):
 
 def campaign(folder, trouble, workers, ranks=1):
     """The result, and stderr."""
-    folder.mkdir(exist_ok=True)
     (folder / "m.py").write_text(MODELS)
     (folder / "c.toml").write_text(f'problem = "m.py:problem"\nbudget = 600\narguments.ranks = {ranks}')
     done = hpcmf("run", "c.toml", f"--workers={workers}", cwd=folder, environment={"TROUBLE": trouble})
-    result = hpcmf_json("status", "runs/c", cwd=folder)
-    return result, done.stderr
+    return status_of(folder / "runs/c"), done.stderr
 
 
 def essence(result):

@@ -1,18 +1,16 @@
 """What the PDE problems need of a machine: FEniCSx, a compiler and their data files, on any rank."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
 from invoking import eventually, hpcmf, hpcmf_json
 
 from hpcmf.errors import HpcmfError
-from hpcmf.problems import cylinders, neuron
+from hpcmf.problems import neuron
 from hpcmf.problems.fem.compiled import compile_library
 
 ROOT = Path(__file__).parents[2]
@@ -113,16 +111,3 @@ for built in [cylinders.problem(), diffusion.problem(field_grid=4), elliptic.pro
         print(error)
 """
     assert run(*PYTHON, script).stdout.count("pip install 'hpcmf[mpich,fenicsx]'") == 4
-
-
-def test_a_wheel_built_from_the_source_archive_holds_the_meshes_and_kernels(tmp_path):
-    for folder in ("hpcmf", "meshes"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, True, shutil.ignore_patterns("__pycache__"))
-    for file in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / file, tmp_path)
-    run(sys.executable, "-m", "build", "--no-isolation", cwd=tmp_path, check=True)
-    kernels = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("hpcmf/problems/*/*.c")]
-    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
-        for name in kernels + [f"hpcmf/problems/cylinders/meshes/{mesh}.npz" for mesh in cylinders.MESHES]:
-            assert wheel.read(name) == (ROOT / name).read_bytes()
-    assert kernels
