@@ -10,7 +10,7 @@ from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Request, Tolerance
 from hpcmf.allocation.solve import solve
 
-repeatable = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+repeatable = settings(max_examples=40)
 
 
 @st.composite

@@ -77,7 +77,7 @@ def test_a_tolerance_is_met_with_little_to_spare(tolerance, limit):
     assert abs(result.mean["q"] - toy.MEAN) < 4 * result.stderr["q"]
 
 
-def vectorised(*functions, outputs=("y",), **first):
+def vectorised(*functions, outputs=("y",)):
     models = [hpcmf.Model(f"m{i}", f, 10.0**-i, vectorized=True) for i, f in enumerate(functions)]
     return hpcmf.Problem({"x": stats.uniform()}, outputs, models)
 

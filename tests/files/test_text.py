@@ -7,7 +7,7 @@ from hpcmf.files.durations import parse_duration
 from hpcmf.files.text import parse_number, read_text
 from hpcmf.limits import MAX_FILE_BYTES
 
-quick = settings(derandomize=True, deadline=None, max_examples=150)
+quick = settings(max_examples=150)
 TEXT = "modèle = 1\ncoût = 2\n"
 
 

@@ -12,7 +12,7 @@ def system_of(matrices):
     return AffineSystem(rows, columns, terms, matrices[terms, rows, columns], matrices.shape[1::-1])
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(size=st.integers(1, 60), density=st.floats(0, 0.3), samples=st.integers(1, 9), seed=st.integers(0, 99))
 def test_any_pattern_gives_lapacks_solution_in_any_batch(size, density, samples, seed):
     random = np.random.default_rng(seed)

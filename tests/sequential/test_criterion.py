@@ -80,7 +80,7 @@ def test_quadrature_equals_owens_t():
     np.testing.assert_allclose(bivariate_rise(a**2, np.zeros_like(a), rho), exact, rtol=0, atol=1e-8)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
     kernel_type=st.sampled_from(KERNELS),
     noisy=st.booleans(),

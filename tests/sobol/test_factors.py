@@ -105,7 +105,7 @@ def test_each_run_picks_one_factor_from_a_and_freezes_the_rest_at_b():
         assert (pick == np.where(np.isin(range(6), own), a, b)).all()
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=30)
 @given(st.integers(0, 30), st.integers(1, 20))
 def test_a_run_does_not_depend_on_its_batch(start, count):
     assert (drawn(start, count) == drawn(0, 50)[start : start + count]).all()

@@ -26,7 +26,7 @@ def hierarchy(h, alpha, beta, samples=50, spread=1e-6, seed=0):
     return limit + 3 * h**alpha + spread * error * h ** (beta / 2)
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@settings(max_examples=30)
 @given(
     alpha=st.floats(0.5, 2),
     beta=st.floats(1, 4),

@@ -34,7 +34,7 @@ def test_extrapolation_gives_the_exact_variances_of_differences(reach, order):
             assert variance_between(covariance, i, j) == pytest.approx(exact, rel=0.04)
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(samples=st.integers(6, 30), reach=st.integers(1, 3), scarce=st.integers(0, 3), seed=st.integers(0, 99))
 def test_small_pilots_give_valid_covariances_that_keep_what_was_measured(samples, reach, scarce, seed):
     values = hierarchy(samples, seed)

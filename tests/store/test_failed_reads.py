@@ -3,12 +3,12 @@
 import errno
 import json
 import os
-import subprocess
 
 import pytest
 import toy
 from invoking import hpcmf as command
 from invoking import hpcmf_json
+from store.preloading import preloading
 
 import hpcmf
 from hpcmf.errors import HpcmfError
@@ -42,15 +42,9 @@ WRAP(read) WRAP(pread64) WRAP(preadv64) WRAP(preadv64v2)
 
 
 def test_reads_that_fail_now_and_then_lose_nothing(tmp_path):
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "flaky.so"],
-        input=FLAKY,
-        text=True,
-        check=True,
-    )
     toy.campaign_file(tmp_path, "budget = 4000\npilot = 12\nverify = false", log="log")
     before = hpcmf_json("run", "campaign.toml", cwd=tmp_path)
-    flaky = {"LD_PRELOAD": str(tmp_path / "flaky.so")}
+    flaky = preloading(tmp_path, FLAKY)
     done = command("run", "campaign.toml", "--budget=8000", "--json", cwd=tmp_path, environment=flaky)
     after = json.loads(done.stdout)
     assert "EIO" in done.stderr and os.listdir(tmp_path / "runs/campaign") == ["results.h5"]

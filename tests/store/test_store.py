@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from invoking import hpcmf as command
 from invoking import hpcmf_json
+from store.preloading import preloading
 
 import hpcmf
 from hpcmf.errors import HpcmfError
@@ -138,14 +139,8 @@ def test_a_full_disk_is_reported_and_loses_nothing(tmp_path, small_disk, kilobyt
 
 def test_no_file_lock_is_ever_asked_for(tmp_path):
     source = "#include <stdlib.h>\nint flock(int file, int operation) { abort(); }\n"
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "no_locks.so"],
-        input=source,
-        text=True,
-        check=True,
-    )
     toy.campaign_file(tmp_path)
-    options = {"cwd": tmp_path, "environment": {"LD_PRELOAD": str(tmp_path / "no_locks.so")}}
+    options = {"cwd": tmp_path, "environment": preloading(tmp_path, source)}
     for arguments in (
         ["run", "campaign.toml"],
         ["run", "campaign.toml", "--budget=3e4"],
