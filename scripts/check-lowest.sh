@@ -16,6 +16,7 @@ PYTHON
 "$python" -m venv --without-pip "$work/env"
 "$python" -m pip --python "$work/env/bin/python" install --quiet --no-compile --prefer-binary --requirement "$work/lowest.txt"
 
+unset PYTHONDONTWRITEBYTECODE # or each process would compile SciPy again
 export PYTHONPATH=$PWD PATH="$work/env/bin:$PATH" no_proxy=127.0.0.1
 cp scripts/lowest/* "$work"
 cd "$work"

@@ -34,6 +34,10 @@ if ! usable .venv/bin/python; then
     python=$(find_python)
     "$python" -m venv --clear .venv
 fi
-.venv/bin/python -m pip install --quiet --disable-pip-version-check \
+# The pip that comes with Python 3.12 takes twice as long over these packages as a recent one.
+.venv/bin/python -m pip install --quiet --disable-pip-version-check 'pip>=25'
+.venv/bin/python -m pip install -qq --disable-pip-version-check --no-compile \
     --editable '.[mpich,fenicsx,report,surrogates,umbridge,dev]'
+# pip would compile on one core, and the packages' own tests too. Like pip, pass over files that do not compile.
+.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 touch .venv/.installed
