@@ -12,7 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from exact_problems import HELD_OUT, PROBLEMS, TUNING
+from exact_problems import HELD_OUT, PROBLEMS, ROUGH, TUNING
 from threadpoolctl import threadpool_limits
 
 import hpcmf
@@ -20,7 +20,7 @@ from hpcmf.models.addresses import Addresses
 
 METHODS = ("mlblue", "acv-is", "mfmc", "mlmc")
 GOALS = ("budget", "tolerance")
-SETS = {"held-out": HELD_OUT, "tuning": TUNING}
+SETS = {"held-out": HELD_OUT, "tuning": TUNING, "rough": ROUGH}
 
 
 class Case(NamedTuple):

@@ -1,6 +1,7 @@
 """Small problems whose means and covariances are known, from formulas or by quadrature.
 
-The estimator's constants were chosen on `TUNING`. Nothing was chosen on `HELD_OUT`.
+The estimator's constants were chosen on `TUNING`, and those for scrambled points on `ROUGH` too.
+Nothing was chosen on `HELD_OUT`.
 """
 
 from dataclasses import dataclass, field
@@ -331,14 +332,50 @@ def half_blind():
     return _integrated([stats.norm()] * 3, functions, [1, 0.01], 8 * stats.norm.sf(2.576))
 
 
+def wide():
+    """A lognormal output of skewness 6.2, and surrogates that flatten its tail."""
+
+    def model(slope, lean):
+        return lambda z: np.exp(slope * z[:, 0] + lean * z[:, 1])
+
+    functions = [model(0.96, 0.28), model(0.9, 0.25), model(0.7, 0)]
+    return _integrated([stats.norm()] * 2, functions, [1, 0.05, 0.002], np.exp(0.5))
+
+
+def notch():
+    """A stress that is infinite at an edge of the inputs, which coarse meshes round off."""
+
+    def model(radius):
+        return lambda x: (x[:, 0] + radius) ** -0.2 * (1 + 0.3 * x[:, 1] + radius * np.sin(4 * x[:, 2]))
+
+    return _integrated([stats.uniform()] * 3, [model(r) for r in (0, 0.001, 0.05)], [1, 0.1, 0.004], 1.4375)
+
+
+def cracked():
+    """A part loses a third of its stiffness outside a circle, whose radius the surrogates misjudge."""
+
+    def model(error):
+        return lambda x: (1 + x[:, 2] + error * x[:, 0]) * (1 + 0.5 * (np.hypot(*x.T[:2]) > 0.8 + error))
+
+    functions = [model(error) for error in (0, 0.015, -0.08)]
+    return _integrated([stats.uniform()] * 3, functions, [1, 0.08, 0.003], 1.5 * (1.5 - 0.08 * np.pi))
+
+
+def capped():
+    """A put that is void once the share has risen to 112."""
+    return _option(lambda path: np.maximum(100 - path[:, -1], 0) * (path.max(axis=1) < 112), finest=4)
+
+
 def _by_name(*problems):
     return {problem.__name__.replace("_", "-"): cache(problem) for problem in problems}
 
 
 TUNING = _by_name(smooth, skewed, collinear, multi_output, ishigami, borehole, switch, european, digital)
+ROUGH = _by_name(wide, notch, cracked, capped)
 HELD_OUT = _by_name(circuit, many_inputs, fitted, resonance, pareto, asian, contact, shock, barrier)
 PROBLEMS = (
     TUNING
+    | ROUGH
     | HELD_OUT
     | _by_name(fragile, beam, unrelated, half_blind)
     | {"switch-inexact": cache(partial(switch, 0.02))}

@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError
+from hpcmf.models.scrambles import SCRAMBLES
 from hpcmf.statistics.convergence import Curves
 from hpcmf.statistics.covariance import UNSEEN_EVENTS
 from hpcmf.statistics.field_spread import field_spread, field_spread_errors, typical_entry
@@ -31,6 +32,10 @@ SELF_SUFFICIENT = 200
 FEWEST_DOF = 3
 # Tuned: on fewer samples than this the jackknife's noise is worse than the bias that it removes.
 NOISY_JACKKNIFE = 15
+# A skewness `γ` costs a 95% interval as much coverage as `1 / (0.9 γ²)` degrees of freedom would: (D19).
+SKEW_COST = 0.9
+# That expansion fails for a larger skewness of one scramble's mean, which leaves the fewest degrees anyway.
+MOST_SKEWED = 3.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Spread:
         singles: with scrambled points, the `squares` of single samples. The others are then of scrambles,
             and `variance` is that of independent samples that would do as well.
         dof: with scrambled points, the most degrees of freedom that each feature's `variance` has.
+        skewness: with scrambled points, that of the term's mean, for each scalar feature.
     """
 
     residuals: Floats
@@ -59,6 +65,7 @@ class Spread:
     active: Bools
     singles: Floats | None = None
     dof: Floats | None = None
+    skewness: Floats | None = None
 
 
 def weighted_mean(sampled: Sequence[GroupSamples], weights: Floats, features: Features) -> Floats:
@@ -154,12 +161,19 @@ def between_scrambles(
     events = UNSEEN_EVENTS * features.indicators * (own.mean(axis=0) ** 2).max(axis=1) / count
     variance = count * np.maximum(measured, expected) + events + spread.credited
     # Evenness removes the bulk of the variance and leaves the extreme values, so a scramble's mean keeps
-    # more of their kurtosis than a mean of independent samples would.
-    kept = np.minimum((dof + 1) / count / (count * shape) ** 2, 1)
-    excess = np.maximum([_kurtosis(each) - 3 for each in spread.squares], 0) * kept
-    most = np.clip(2 * (dof + 1) / (2 + excess), FEWEST_DOF, dof)
+    # more of their kurtosis and skewness than a mean of independent samples would.
+    gain, points = 1 / (count * shape), count / SCRAMBLES
+    excess = np.maximum([_kurtosis(each) - 3 for each in spread.squares], 0) * np.minimum(gain**2 / points, 1)
+    skewness = np.array([_skewness(spread.residuals[s]) * (s < features.scalars) for s in range(len(gain))])
+    skewness *= np.minimum(np.maximum(gain, 1) ** 1.5 / points**0.5, 1)
     return replace(
-        spread, residuals=residuals, squares=squares, variance=variance, singles=spread.squares, dof=most
+        spread,
+        residuals=residuals,
+        squares=squares,
+        variance=variance,
+        singles=spread.squares,
+        dof=np.clip(2 * SCRAMBLES / (2 + excess), FEWEST_DOF, dof),
+        skewness=skewness.clip(-MOST_SKEWED, MOST_SKEWED) / SCRAMBLES**0.5,
     )
 
 
@@ -264,6 +278,9 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     stderr = slope * total**0.5 if slope or not total else unit * total**0.25
     dof = _effective_dof(shares, kurtoses, seen, most)
+    skewness = float(shares**1.5 @ [0 if each.skewness is None else each.skewness[s] for each in groups])
+    if abs(skewness) > 0:
+        dof = max(1 / (1 / dof + SKEW_COST * skewness**2), min(dof, FEWEST_DOF))
     credited = np.array([each.credited[s] / (each.variance[s] or 1) for each in groups])
     if (assumed := shares @ credited) > 0:
         # Half an event is distributed as χ² with one degree of freedom.
@@ -280,6 +297,11 @@ def _kurtosis(squares: Floats) -> float:
     """`n Σ r⁴ / (Σ r²)²`, or the normal distribution's if nothing varies."""
     total = squares.sum()
     return float(len(squares) * ((squares / total) ** 2).sum()) if total > 0 else 3.0
+
+
+def _skewness(residuals: Floats) -> float:
+    deviation = float((residuals**2).mean()) ** 0.5
+    return float(((residuals / deviation) ** 3).mean()) if deviation > 0 else 0.0
 
 
 def _effective_dof(shares: Floats, kurtoses: Floats, seen: Floats, most: Floats | float = np.inf) -> float:
@@ -341,8 +363,9 @@ def error_warnings(quantity: Quantity, estimate: Estimate, groups: Sequence[str]
         )
     if estimate.assumed > MATERIAL:
         found.append(
-            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples, "
-            f"and {estimate.assumed:.0%} of the variance allows for rare differences. Take more samples."
+            f"The error bar of {name} is partly a guess: two models agreed exactly on most shared samples or "
+            f"differed by rare jumps, and {estimate.assumed:.0%} of the variance allows for more of those. "
+            "Take more samples."
         )
     for group, share, kurtosis, seen in zip(
         groups, estimate.shares, estimate.kurtoses, estimate.seen, strict=True

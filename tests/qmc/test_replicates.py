@@ -11,6 +11,7 @@ from hpcmf.allocation.optimize.program import Objective
 from hpcmf.allocation.optimize.rungs import best_rungs
 from hpcmf.models.addresses import SCRAMBLED, Addresses, Use
 from hpcmf.statistics.convergence import LEVELS, Convergence, imbalance
+from hpcmf.statistics.error_bars import SKEW_COST, student_factor
 from hpcmf.statistics.moments import Tally
 from hpcmf.statistics.quantities import Features, quantities_of
 from hpcmf.statistics.replicates import whole
@@ -75,3 +76,12 @@ def test_sizes_match_brute_force(seed):
     assert variances[streams, best].sum() == pytest.approx(total[spent <= 100].min())
     best = best_rungs(costs, variances, Objective(None, 0))
     assert costs[streams, best].sum() == pytest.approx(spent[total <= 1].min())
+
+
+def test_the_cost_of_skewness_restores_students_coverage():
+    count = 60
+    samples = np.random.default_rng(0).exponential(size=(100_000, count))  # of skewness 2
+    scores = abs(samples.mean(axis=1) - 1) / samples.std(axis=1, ddof=1) * count**0.5
+    usual, dof = count - 1, 1 / (1 / (count - 1) + SKEW_COST * 2**2 / count)
+    assert np.mean(scores < student_factor(0.95, usual)) < 0.94
+    assert np.mean(scores < student_factor(0.95, dof)) == pytest.approx(0.95, abs=0.005)

@@ -107,6 +107,28 @@ def test_a_fitted_surrogate():
     assert near(run(exact.problem, budget=300), exact=exact.means[0])
 
 
+def test_a_jump_between_surrogates_is_expected_of_the_first_model_too():
+    exact = PROBLEMS["cracked"]()
+    results = [run(exact.problem, budget=128, seed=seed) for seed in range(12)]
+    # Without the allowance 55% are covered, and 11 of 12 would be once in 120 times.
+    assert sum(low < exact.means[0] < high for r in results for low, high in r.interval().values()) >= 11
+
+
+def test_a_surrogates_failures_are_not_taken_for_jumps():
+    exact = PROBLEMS["fragile"]()
+    result = run(exact.problem, budget=400, **exact.settings)
+    assert near(result, exact=2.5) and "partly a guess" not in str(result.warnings)
+
+
+def test_a_skewed_error_has_fewer_degrees_of_freedom_than_a_symmetric_one():
+    def dof(tail):
+        model = hpcmf.Model("m", lambda z: z[:, 0] + 0.4 * tail(0.7 * z[:, 1]), 1, vectorized=True)
+        problem = hpcmf.Problem({"a": stats.norm(), "b": stats.norm()}, ["y"], [model])
+        return run(problem, budget=4096).to_dict()["dof"]["y"]
+
+    assert dof(np.exp) < 6 < dof(lambda z: 2 * np.sinh(z))
+
+
 def test_exact_agreement_is_still_distrusted():
     """The jump is on 2% of the inputs. Where no run meets it, the error bar must not be that of the rest."""
     exact = PROBLEMS["switch"]()
