@@ -18,7 +18,7 @@ WAITING := tests/cluster tests/external/test_parallel_programs.py \
 test: setup
 	@# The tests start hundreds of interpreters, which may be forbidden to cache bytecode themselves.
 	$(BIN)/python -m compileall -q hpcmf
-	$(MAKE) -j3 --output-sync waiting-tests other-tests
+	$(MAKE) -j3 --output-sync --no-print-directory waiting-tests other-tests
 
 waiting-tests: setup
 	$(BIN)/pytest $(WAITING)
