@@ -26,6 +26,7 @@ def test_predicted_variance_matches_replicated_runs(method):
     np.testing.assert_allclose(reported, plan.variance, rtol=0.1)
 
 
+@pytest.mark.timeout(600)  # it computes for 90 s, on cores that it shares
 def test_a_small_coverage_study_that_the_usual_interval_fails():
     """Each case meets the study's targets within three standard errors, and all together within one."""
     runs = 120
