@@ -274,6 +274,9 @@ def estimate_of(quantity: Quantity, means: Floats, groups: Sequence[Spread], fea
         [_kurtosis(each if group.singles is None else group.singles[s]) for group, each in pairs]
     )
     most = np.array([np.inf if group.dof is None else group.dof[s] for group in groups])
+    # Even a large scrambled group can miss a tail, of which it has one point in each scramble.
+    largest = np.argmax([group.samples for group in groups])
+    most = np.where(most < np.inf, np.minimum(most, most[largest]), most)
     total = float(terms.sum())
     shares = terms / total if total > 0 else np.isnan(terms) * 1.0
     stderr = slope * total**0.5 if slope or not total else unit * total**0.25

@@ -120,13 +120,15 @@ def test_a_surrogates_failures_are_not_taken_for_jumps():
     assert near(result, exact=2.5) and "partly a guess" not in str(result.warnings)
 
 
-def test_a_skewed_error_has_fewer_degrees_of_freedom_than_a_symmetric_one():
+def test_a_tail_on_one_side_costs_degrees_of_freedom_and_tails_on_both_do_not(monkeypatch):
     def dof(tail):
-        model = hpcmf.Model("m", lambda z: z[:, 0] + 0.4 * tail(0.7 * z[:, 1]), 1, vectorized=True)
+        model = hpcmf.Model("m", lambda z: z[:, 0] / 20 + tail(z[:, 1] / 5), 1, vectorized=True)
         problem = hpcmf.Problem({"a": stats.norm(), "b": stats.norm()}, ["y"], [model])
         return run(problem, budget=4096).to_dict()["dof"]["y"]
 
-    assert dof(np.exp) < 6 < dof(lambda z: 2 * np.sinh(z))
+    skewed, symmetric = dof(np.exp), dof(np.sinh)
+    monkeypatch.setattr("hpcmf.statistics.error_bars.SKEW_COST", 0)
+    assert skewed < 0.95 * dof(np.exp) and symmetric == pytest.approx(dof(np.sinh), rel=0.01)
 
 
 def test_exact_agreement_is_still_distrusted():

@@ -7,7 +7,13 @@ from scipy.stats import qmc
 
 from hpcmf.errors import HpcmfError
 from hpcmf.models import scrambles
-from hpcmf.models.addresses import PICKED, SCRAMBLED, Addresses, Use, addresses_of
+from hpcmf.models.addresses import (
+    PICKED,
+    SCRAMBLED,
+    Addresses,
+    Use,
+    addresses_of,
+)
 
 STREAM = 4 | SCRAMBLED
 
@@ -71,7 +77,7 @@ def test_no_two_noise_numbers_share_a_dimension():
     assert scrambles.noise_dimensions(2, 4) == scrambles.noise_dimensions(2, 9)[:4]
 
 
-def test_leading_noise_is_even_together_with_the_inputs_and_the_rest_is_independent():
+def test_leading_noise_is_even_together_with_the_inputs_and_the_rest_is_sampled():
     batch = Addresses(0, STREAM, 0, 8 * 1024, inputs=1)
     x, first, second = batch.uniforms(Use.INPUTS, 0, 1), batch.uniform(300), batch.uniform(1, channel=1)
     product = (x[:, 0] - 0.5) * (first[:, 0] - 0.5) * (second[:, 0] - 0.5)
