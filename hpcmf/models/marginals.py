@@ -3,6 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,8 +77,7 @@ class Distribution(Marginal):
         if self.family in ("uniform", "norm"):
             given = dict(zip(("loc", "scale"), frozen.args, strict=False)) | frozen.kwds
             loc, scale = np.asarray(given.get("loc", 0), float), np.asarray(given.get("scale", 1), float)
-            normal = self.family == "norm"
-            self._quantile = lambda unit: (ndtri(unit) if normal else unit) * scale + loc
+            self._quantile = partial(_placed, self.family == "norm", loc, scale)
 
     def quantile(self, unit: Floats) -> Floats:
         return self._quantile(unit) if self.shape else np.reshape(self._quantile(unit[:, 0]), (-1, 1))
@@ -97,6 +97,10 @@ class Distribution(Marginal):
         arguments = [np.asarray(value, float).tolist() for value in self.frozen.args]
         keywords = {key: np.asarray(value, float).tolist() for key, value in self.frozen.kwds.items()}
         return [self.family, arguments, keywords, *self.shape]
+
+
+def _placed(normal: bool, loc: Floats, scale: Floats, unit: Floats) -> Floats:
+    return (ndtri(unit) if normal else unit) * scale + loc
 
 
 def _family(frozen: Any) -> str | None:

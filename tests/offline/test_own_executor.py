@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from offline.courier import INPUTS, bring, fine, problem, results, run
+from scipy import stats
 from sequential.designs import error, quick
 
 import hpcmf
@@ -92,3 +93,11 @@ def test_a_design(tmp_path):
     options = {"threshold": 10, "budget": 14, "inference": "map", "integration_points": 512, "rounds": 5}
     asked = finish(study := hpcmf.Study(forrester.problem, tmp_path, **options), forrester.problem)
     assert len(asked) == len(study.result().runs) and error(study.result()) < 1.3 * error(quick(budget=14))
+
+
+def test_a_problem_of_the_commonest_distributions_can_be_sent_to_another_process(tmp_path):
+    inputs = {"a": stats.norm(1, 2), "b": stats.uniform(3, 4)}
+    problem = hpcmf.Problem(inputs, ["y"], [hpcmf.Model("sum", np.sum, 1)])
+    request = hpcmf.Study(problem, tmp_path, budget=5).ask()[0]
+    sent, copy = pickle.loads(pickle.dumps((request, problem)))
+    assert sent.evaluate(copy) == pytest.approx(sum(request.inputs.values()))
