@@ -1,1 +1,1 @@
-"""Settings, and the loop of pilot, allocation, sampling and estimate."""
+"""The Monte Carlo campaign as a study: training, pilot, allocation, sampling and estimate."""

@@ -145,10 +145,6 @@ class Analysis:
         covariance = self.covariance if known else np.zeros((len(self.features.all), 1, 1))
         return Convergence(sampled, self.features, covariance, self.unseen, hopeful)
 
-    @property
-    def reference_runs(self) -> int:
-        return int(self.counts[[0 in group for group in self.groups]].sum())
-
     def ensemble(
         self, names: Sequence[str], values: Sequence[float | Floats], guided: bool = False
     ) -> Ensemble:

@@ -12,11 +12,18 @@ import numpy as np
 
 from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.campaign.accounts import Accounts, Steps
-from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.pilot import LARGEST, SMALLEST, Pilot, automatic_size, pilot_groups
 from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import mismatch
-from hpcmf.models.addresses import EXISTING, Addresses, Purpose, Use, group_of, stream_of
+from hpcmf.models.addresses import (
+    EXISTING,
+    Addresses,
+    Purpose,
+    Use,
+    group_of,
+    is_sampled,
+    stream_of,
+)
 from hpcmf.models.surrogates.fitting import data_fits
 from hpcmf.statistics.moments import block_size
 from hpcmf.store.archive import Archive

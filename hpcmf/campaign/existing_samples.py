@@ -8,10 +8,16 @@ from scipy.spatial import KDTree
 
 from hpcmf.arrays import Floats, Ints
 from hpcmf.config.existing import RunFile, Runs, read_existing
-from hpcmf.config.exported import is_independent
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import EXISTING, SCRAMBLED, Addresses, Purpose, stream_of
+from hpcmf.models.addresses import (
+    EXISTING,
+    SCRAMBLED,
+    Addresses,
+    Purpose,
+    is_sampled,
+    stream_of,
+)
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.conformity import LARGER, departures
 
@@ -190,7 +196,7 @@ def _likely_streams(file: RunFile, models: int) -> Iterator[int]:
     """Those that an export names, the pilot's, and as many others as can be tried at once."""
     for runs in file.runs:
         streams = [] if runs.addresses is None else np.unique(runs.addresses[:, 0]).tolist()
-        yield from (stream for stream in streams if is_independent(stream) and not stream & EXISTING)
+        yield from (stream for stream in streams if is_sampled(stream) and not stream & EXISTING)
     for size in range(1, models + 1) if models <= 5 else (1, models):
         for group in combinations(range(models), size):
             for purpose in Purpose.SAMPLING, Purpose.PILOT:

@@ -6,7 +6,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from hpcmf.arrays import Floats, Group
-from hpcmf.models.addresses import PICK_FREEZE, PICKED, SCRAMBLED, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import (
+    SCRAMBLED,
+    Purpose,
+    group_of,
+    is_sampled,
+    purpose_of,
+)
 from hpcmf.statistics.moments import HEAD, GroupSamples, Tally, block_size, whole_blocks
 from hpcmf.statistics.quantities import Features
 from hpcmf.store.archive import Archive
@@ -15,15 +21,6 @@ from hpcmf.tasks import GIVEN, Outcome, Summary, Task
 Range = tuple[int, int]
 BLOCKS_PER_READ = 4
 RANGES_PER_MERGE = 2**15  # outcomes come out of order, and each may leave a range of its own
-
-
-def is_sampled(stream: int) -> bool:
-    """Whether its rows are random samples. Picks are not, nor runs that `runs.py` has yet to join."""
-    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & (PICK_FREEZE | PICKED)
-
-
-def has_sampled_runs(stream: int) -> bool:
-    return is_sampled(stream & ~PICK_FREEZE)
 
 
 def anchor_of(counts: Mapping[int, int], features: Features, reference: int) -> tuple[int, int]:

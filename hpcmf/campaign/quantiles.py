@@ -15,6 +15,7 @@ from hpcmf.models.outputs import Layout
 from hpcmf.statistics.quantities import Tail, tails_of
 from hpcmf.statistics.tails.estimates import probability_estimate
 from hpcmf.statistics.tails.payoffs import Event
+from hpcmf.store.archive import Archive
 from hpcmf.store.memory import KeptSamples
 from hpcmf.store.reading import Stored
 
@@ -27,15 +28,13 @@ class Point(NamedTuple):
     interval: tuple[float, float]
 
 
-def stored_tails(source: Stored | KeptSamples, tails: Sequence[Tail]) -> TailEstimates:
+def stored_tails(source: Stored | KeptSamples, archive: Archive, tails: Sequence[Tail]) -> TailEstimates:
     state, layout = CampaignState.from_json(source.state), Layout.from_dict(source.record["layout"])
     estimator = estimator_of(state)
     # A pilot that was kept apart has the only samples that the campaign's own tails were fitted to.
     unbiased = estimator.unbiased and bool(state.tails.aimed)
-    with source.archive() as archive:
-        samples = TailSamples(
-            layout, outputs_for(tails, state.tails), whole_samples(archive, state.factors), unbiased
-        )
+    whole = whole_samples(archive, state.factors)
+    samples = TailSamples(layout, outputs_for(tails, state.tails), whole, unbiased)
     if not samples.counted(estimator.active[0]):
         raise InputError("No high-fidelity sample is stored yet, so there is nothing to estimate from.")
     return TailEstimates(samples, state)
@@ -70,5 +69,6 @@ class Questions:
     def _tail(self, name: str) -> tuple[Tail, TailEstimates]:
         (tail,) = tails_of(Layout.from_dict(self._source.record["layout"]), [name])
         if tail.output not in self._estimates:
-            self._estimates[tail.output] = stored_tails(self._source, [tail])
+            with self._source.archive() as archive:
+                self._estimates[tail.output] = stored_tails(self._source, archive, [tail])
         return tail, self._estimates[tail.output]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpcmf.campaign.analysis import Analysis, Estimator
-from hpcmf.campaign.ledger import Ledger, anchor_of, is_sampled, stored_blocks
+from hpcmf.campaign.ledger import Ledger, anchor_of, stored_blocks
 from hpcmf.campaign.runs import whole_samples
 from hpcmf.campaign.state import CampaignState
 from hpcmf.errors import InputError
-from hpcmf.models.addresses import group_of
+from hpcmf.models.addresses import group_of, is_sampled
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.moments import Moments, merged
 from hpcmf.statistics.sobol import features_of, quantities_with_indices

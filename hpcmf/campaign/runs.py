@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmf.arrays import Floats
-from hpcmf.campaign.ledger import is_sampled
-from hpcmf.models.addresses import PICK_FREEZE
+from hpcmf.models.addresses import PICK_FREEZE, is_sampled
 from hpcmf.models.factors import Factors
 from hpcmf.store.archive import Archive
 from hpcmf.tasks import Batch, Outcome, Task, Timings

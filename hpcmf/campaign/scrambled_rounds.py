@@ -17,7 +17,7 @@ from hpcmf.allocation.request import Limit, Request, Tolerance
 from hpcmf.allocation.result import Allocation
 from hpcmf.allocation.solve import estimator_weights, solve
 from hpcmf.allocation.specification import Specification, specify
-from hpcmf.arrays import Floats, Group
+from hpcmf.arrays import Floats, Group, Ints
 from hpcmf.campaign.accounts import Accounts
 from hpcmf.campaign.analysis import Estimator
 from hpcmf.campaign.head_start import floor_of
@@ -192,9 +192,8 @@ class ScrambledPlanner(Planner):
         return replace(spec, allowed=replace(spec.allowed, owed=owed))
 
     def _search(self, ensemble: Ensemble, spec: Specification, proposal: Allocation) -> Sizes | None:
-        analysis, method, features = self.analysis, METHODS[proposal.method], self.accounts.features
-        owners = {quantity.name: features.index(quantity.feature) for quantity in features.quantities}
-        rows = np.array([owners[ensemble.outputs[s]] for s in spec.outputs])
+        analysis, method = self.analysis, METHODS[proposal.method]
+        rows = self._features_of([ensemble.outputs[s] for s in spec.outputs])
         terms = self._terms(spec)
 
         def search(spec: Specification) -> Search:
@@ -222,6 +221,11 @@ class ScrambledPlanner(Planner):
                 terms.append(Term(group, samples, bool(stream & SCRAMBLED), is_open))
         return terms
 
+    def _features_of(self, names: Sequence[str]) -> Ints:
+        features = self.accounts.features
+        owners = {quantity.name: features.index(quantity.feature) for quantity in features.quantities}
+        return np.array([owners[name] for name in names])
+
     def _stream(self, group: Group) -> int:
         return self.campaign.stream([self.estimator.active[position] for position in group])
 
@@ -236,10 +240,9 @@ class ScrambledPlanner(Planner):
         worth: Sequence[float],
     ) -> Allocation:
         """With a group's streams as one, and each output's variance at its own rates."""
-        ensemble, groups, features = proposal.ensemble, [term.group for term in terms], self.accounts.features
+        ensemble, groups = proposal.ensemble, [term.group for term in terms]
         weights = estimator_weights(proposal.method, chain, groups, worth, covariance)
-        owners = {quantity.name: features.index(quantity.feature) for quantity in features.quantities}
-        rows = np.array([owners[name] for name in ensemble.outputs])
+        rows = self._features_of(ensemble.outputs)
         curves = self.analysis.convergence.curves(groups, weights, rows)
         single = ((weights @ np.nan_to_num(covariance)) * weights).sum(axis=-1).clip(0)
         variance = np.zeros(len(rows))

@@ -8,10 +8,10 @@ import numpy as np
 
 from hpcmf.allocation.ensemble import Ensemble
 from hpcmf.allocation.request import Limit, Request, Tolerance
-from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.config.settings import Settings
 from hpcmf.errors import InputError, mismatch
 from hpcmf.limits import MAX_INDICES
+from hpcmf.models.addresses import has_sampled_runs
 from hpcmf.models.factors import Factors, factors_of
 from hpcmf.models.problem import Problem
 from hpcmf.statistics.error_bars import Estimate, error_warnings

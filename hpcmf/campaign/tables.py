@@ -40,41 +40,18 @@ def tables(result: Mapping[str, Any]) -> list[Table]:
     estimates = [["output", "mean", "stderr", "95% interval", "saving over MC"]]
     ranked = index_keys(result)
     for name, mean in (pair for pair in result["mean"].items() if pair[0] not in ranked):
-        stderr, saving = result["stderr"][name], result["saving"].get(name)
-        shown = [f"{len(mean):,} values", ""] if isinstance(mean, list) else []
-        value, interval = shown or (
-            to_precision(mean, stderr),
-            " to ".join(to_precision(end, stderr) for end in result["interval"][name]),
-        )
-        estimates.append(
-            [
-                name,
-                value,
-                "unknown" if stderr is None else f"{stderr:.2g}",
-                interval if stderr is not None else "",
-                as_saving(saving),
-            ]
-        )
+        cells = _estimate_cells(mean, result["stderr"][name], result["interval"][name])
+        estimates.append([name, *cells, as_saving(result["saving"].get(name))])
     for point in result.get("quantiles", ()):
-        ends = " to ".join(to_precision(end, point["stderr"]) for end in point["interval"])
-        name, stderr = f"{point['probability']:g} quantile of {point['output']}", point["stderr"]
-        estimates.append(
-            [
-                name,
-                to_precision(point["value"], stderr),
-                "unknown" if stderr is None else f"{stderr:.2g}",
-                ends,
-                "",
-            ]
-        )
+        cells = _estimate_cells(point["value"], point["stderr"], point["interval"])
+        estimates.append([f"{point['probability']:g} quantile of {point['output']}", *cells, ""])
     models = [["model", "evaluations", "cost each", "cost", "share"]]
     for name, count in result["evaluations"].items():
         each = result["model_costs"][name]
         spent = count * (each or 0)
         share = f"{spent / result['cost']:.1%}" if result["cost"] else ""
-        models.append(
-            [name, f"{count:,}", "" if each is None else f"{each:.4g}", figure(float(f"{spent:.4g}")), share]
-        )
+        total = figure(round(spent) if spent >= 1000 else float(f"{spent:.4g}"))
+        models.append([name, f"{count:,}", "" if each is None else f"{each:.4g}", total, share])
     plan = result.get("plan", {"groups": [], "stderr": {}})
     groups = [
         ["planned group", "samples"],
@@ -86,6 +63,14 @@ def tables(result: Mapping[str, Any]) -> list[Table]:
     ]
     indices = [ranked_table(result, *each) for each in rankings(result).items()]
     return [table for table in (estimates, *indices, models, groups, errors) if len(table) > 1]
+
+
+def _estimate_cells(value: Any, stderr: float | None, ends: Any) -> list[str]:
+    error = "unknown" if stderr is None else f"{stderr:.2g}"
+    if isinstance(value, list):
+        return [f"{len(value):,} values", error, ""]
+    interval = "" if stderr is None else " to ".join(to_precision(end, stderr) for end in ends)
+    return [to_precision(value, stderr), error, interval]
 
 
 def remarks(result: Mapping[str, Any]) -> list[str]:

@@ -5,9 +5,15 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from hpcmf.arrays import Floats, Group, Ints
-from hpcmf.campaign.ledger import is_sampled
 from hpcmf.campaign.state import TailState
-from hpcmf.models.addresses import PICKED, Purpose, group_of, purpose_of, stream_of
+from hpcmf.models.addresses import (
+    PICKED,
+    Purpose,
+    group_of,
+    is_sampled,
+    purpose_of,
+    stream_of,
+)
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.moments import HEAD
 from hpcmf.statistics.quantities import Tail

@@ -287,14 +287,11 @@ class TailSampling:
         from_pool = below == len(chain) - 1
         indices = np.arange(wave.pool) if from_pool else self._picked(below)
         stream = self._pool if from_pool else self._pool | PICKED
-        rates = sum(
-            strata.at(self.samples.values(stream, chain[below], output, len(indices)))
-            for output, strata in rule.strata.items()
-        )
+        values = {name: self.samples.values(stream, chain[below], name, len(indices)) for name in rule.strata}
         uniforms = Addresses(self.settings.seed, self._pool, 0, wave.pool).uniforms(Use.PICKING, 0, 1)
         fresh = np.ones(wave.pool, dtype=bool)
         fresh[self._picked(level)] = False
-        return indices[fresh[indices]], (uniforms[indices, 0] / np.sqrt(rates))[fresh[indices]]
+        return indices[fresh[indices]], (uniforms[indices, 0] / rule.deviations(values))[fresh[indices]]
 
     def _want_uniform(self, runs: float) -> None:
         """In all. The user's `min_samples` replaces it, and a cap leaves most of itself for the picks."""

@@ -1,11 +1,12 @@
 """`hpcmf design`"""
 
+from functools import partial
 from typing import Any
 
 import click
 
-from hpcmf.cli.ranks import Ranks, how_to_go_on, job_options
-from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
+from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.errors import InputError
 
 
 @click.command()
@@ -37,15 +38,4 @@ def command(file: str, directory: str | None, workers: int | None, as_json: bool
         return source, source.checked(DesignSettings, **overrides), source.problem()
 
     source, settings, problem = together(ranks.comm, read)
-    place = directory or source.directory
-    where = {"directory": place, "source": source.path, "arguments": source.frame.arguments}
-    try:
-        result = run_design(problem, settings, ranks.comm, began=ranks.began, **where)
-    except HpcmfError as error:
-        if as_json and error.summary is not None:
-            ranks.show(error.summary, "")
-        raise
-    if ranks.leads:
-        ending = "" if result.state == "complete" else f" {how_to_go_on(result.to_dict(), place)}"
-        ranks.show(result.to_dict(), f"{result}\n\nSaved in {place}.{ending}")
-    ranks.exit(0 if result.state == "complete" else STOPPED_STATUS)
+    ranks.conclude(partial(run_design, problem, settings, ranks.comm), source, directory)

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TextIO
 
 import click
 
-from hpcmf.errors import AWAITING, InputError
+from hpcmf.errors import AWAITING, STOPPED_STATUS, HpcmfError, InputError
 from hpcmf.mpi import launched_tasks
 from hpcmf.parallel.flight import show_stack_on_crash
 from hpcmf.parallel.launch import launch, supervise, tell_launcher
@@ -89,6 +89,25 @@ class Ranks:
     def show(self, data: Any, text: str) -> None:
         if self.leads:
             print(json.dumps(data, indent=2) if self._as_json else text, file=self._output, flush=True)
+
+    def conclude(self, work: Callable[..., Any], source: Any, directory: str | None) -> NoReturn:
+        """Run the study of the campaign file `source`, show how it ended, and exit."""
+        place = directory or source.directory
+        try:
+            result = work(
+                directory=place, began=self.began, source=source.path, arguments=source.frame.arguments
+            )
+        except HpcmfError as error:
+            if self._as_json and error.summary is not None:
+                self.show(error.summary, "")
+            raise
+        done = result.state == "complete"
+        if self.leads or not done:
+            summary = result.to_dict()
+            done |= "plan" in summary
+            ending = "" if done else f" {how_to_go_on(summary, place)}"
+            self.show(summary, f"{result}\n\nSaved in {place}.{ending}")
+        self.exit(0 if done else STOPPED_STATUS)
 
     def exit(self, status: int) -> NoReturn:
         if self.leads:

@@ -1,11 +1,12 @@
 """`hpcmf run`"""
 
+from functools import partial
 from typing import Any
 
 import click
 
-from hpcmf.cli.ranks import Ranks, how_to_go_on, job_options
-from hpcmf.errors import STOPPED_STATUS, HpcmfError, InputError
+from hpcmf.cli.ranks import Ranks, job_options
+from hpcmf.errors import InputError
 
 
 @click.command()
@@ -45,19 +46,4 @@ def command(
         return campaign, settings, campaign.problem()
 
     campaign, settings, problem = together(ranks.comm, read)
-    place, source = (
-        directory or campaign.directory,
-        {"source": campaign.path, "arguments": campaign.frame.arguments},
-    )
-    try:
-        result = run_campaign(
-            problem, settings, ranks.comm, plan_only, directory=place, began=ranks.began, **source
-        )
-    except HpcmfError as error:
-        if as_json and error.summary is not None:
-            ranks.show(error.summary, "")
-        raise
-    summary = result.to_dict()
-    ending = how_to_go_on(summary, place) if result.state == "stopped" and not plan_only else ""
-    ranks.show(summary, f"{result}\n\nSaved in {place}. {ending}".strip())
-    ranks.exit(0 if result.state == "complete" or "plan" in summary else STOPPED_STATUS)
+    ranks.conclude(partial(run_campaign, problem, settings, ranks.comm, plan_only), campaign, directory)

@@ -53,15 +53,14 @@ class CommandKeys(Section):
     ranks: Annotated[int, Field(ge=1, le=MAX_CORES)] | None = None
     threads: Annotated[int, Field(ge=1, le=MAX_THREADS)] | None = None
     launcher: Annotated[list[Text] | None, BeforeValidator(words)] = None
-
-    @property
-    def cores(self) -> int:
-        return (self.ranks or 1) * (self.threads or 1)
-
     interface: Literal["dakota"] | None = None
     parameters_format: Literal["standard", "aprepro"] | None = None
     parameters_file: str | None = None
     analysis_components: Annotated[list[Text], BeforeValidator(listed)] = []
+
+    @property
+    def cores(self) -> int:
+        return (self.ranks or 1) * (self.threads or 1)
 
     def build_command(
         self, base: Path, inputs: Inputs, outputs: dict[str, int], fidelity: float | None, seeded: bool

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmf.arrays import Bools, Floats, Ints
-from hpcmf.config.exported import LABELS, addresses_in, is_export, is_independent
-from hpcmf.config.pilot_table import SUMMARIES
+from hpcmf.config.exported import LABELS, addresses_in, is_export
 from hpcmf.config.settings import ExistingTable
 from hpcmf.errors import InputError, unknown_name
 from hpcmf.files.tables import Table, read_table
 from hpcmf.files.text import parse_number
-from hpcmf.files.titles import RunTable, columns_in, from_text
-from hpcmf.models.addresses import Addresses, Purpose, purpose_of
+from hpcmf.files.titles import RunTable, columns_in, from_text, is_summary
+from hpcmf.models.addresses import Addresses, Purpose, is_sampled, purpose_of
 from hpcmf.models.problem import Problem
 from hpcmf.models.surrogates.fitting import data_fits
 
@@ -145,7 +144,7 @@ def _by_origin(runs: Runs, random: bool, found: RunFile) -> Runs:
     if not random or runs.addresses is None:
         return runs._replace(random=runs.random & random)
     streams, which = np.unique(runs.addresses[:, 0], return_inverse=True)
-    drawn = np.array([is_independent(stream) for stream in streams.tolist()])[which]
+    drawn = np.array([is_sampled(stream) for stream in streams.tolist()])[which]
     chosen = np.array([purpose_of(s) in (Purpose.TRAINING, Purpose.DESIGN) for s in streams.tolist()])[which]
     if not (kept := drawn | chosen).all():
         found.notes.append(f"{np.sum(~kept):,} runs in {found.name} are not independent, and are not used.")
@@ -153,12 +152,12 @@ def _by_origin(runs: Runs, random: bool, found: RunFile) -> Runs:
 
 
 def _without_summaries(runs: RunTable, notes: list[str]) -> list[int]:
-    """The rows that are runs. A spreadsheet's row of totals or means would pass for one more."""
+    """The rows that are runs."""
     table, kept = runs.table, []
     others = [k for k, title in enumerate(table.header) if title.casefold() not in ("model", "interface")]
     inputs = {k for k in others if table.header[k] in runs.inputs.values()}
     for row, cells in enumerate(table.rows):
-        labels = [k for k in others if cells[k].casefold().rstrip(":") in SUMMARIES]
+        labels = [k for k in others if is_summary(cells[k])]
         # Among the inputs such a word may be a value, unless the row's other inputs are missing.
         if labels and (set(labels) - inputs or not all(cells[k] for k in inputs)):
             notes.append(

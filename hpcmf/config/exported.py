@@ -15,7 +15,10 @@ from hpcmf.config.pilot_table import LEAST_SAMPLES, Pilot, distinct_names, empty
 from hpcmf.errors import HpcmfError, InputError
 from hpcmf.files.tables import Table
 from hpcmf.files.titles import from_text
-from hpcmf.models.addresses import EXISTING, SCRAMBLED, Purpose, group_of, purpose_of, stream_of
+from hpcmf.models.addresses import (
+    group_of,
+    is_sampled,
+)
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +27,6 @@ LABELS = ["stream", "index", "purpose", "model", "failed"]
 
 def is_export(table: Table) -> bool:
     return [title.casefold() for title in table.header[: len(LABELS)]] == LABELS
-
-
-def is_independent(stream: int) -> bool:
-    """Whether a stream's points are random draws, unlike those that train a surrogate or are picked."""
-    drawn = purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT)
-    return drawn and stream & ~(EXISTING | SCRAMBLED) == stream_of(group_of(stream), purpose_of(stream))
 
 
 def addresses_in(table: Table) -> Ints:
@@ -102,7 +99,7 @@ def _statistics(
     costs: dict[str, float],
 ) -> dict[str, Any]:
     """`addresses`, `names` and `values` have a row per evaluation."""
-    random = list(filter(is_independent, np.unique(addresses[:, 0]).tolist()))
+    random = list(filter(is_sampled, np.unique(addresses[:, 0]).tolist()))
     kept = np.isin(addresses[:, 0], random) & ~np.isnan(values).all(axis=1)
     addresses, values, owners = addresses[kept], values[kept], np.array(names)[kept]
     # A stream's number lists its models, so a model's place is among those common to all its streams.

@@ -4,7 +4,6 @@ import logging
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +11,13 @@ import numpy as np
 from hpcmf.arrays import Bools, Floats
 from hpcmf.errors import InputError, check_names
 from hpcmf.files.tables import MISSING, Table
+from hpcmf.files.titles import is_summary
 from hpcmf.limits import MAX_FILE_BYTES, MAX_MODELS, MAX_OUTPUTS
 from hpcmf.statistics.missing import estimate_with_gaps, widest_groups
 
 log = logging.getLogger(__name__)
 
 LEAST_SAMPLES = 3
-SUMMARIES = frozenset(
-    {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "min", "max", "count"}
-    | {"sd", "std", "stdev", "standard deviation", "var", "variance"}
-)
 
 
 def pilot_statistics(table: Table) -> dict[str, Any]:
@@ -69,16 +65,15 @@ def _check_counts(present: Bools, models: list[str], output: str, source: str) -
 
 
 def _without_summaries(table: Table) -> Table:
-    """A spreadsheet's row of totals or means would pass for one more sample."""
     names = table.column("model") if "model" in table else [""] * len(table.rows)
     kept, rows_of = [], Counter(names)
     for k, (row, name) in enumerate(zip(table.rows, names, strict=True)):
-        labels = [cell for cell in row if cell.casefold().rstrip(":") in SUMMARIES]
+        labels = [cell for cell in row if is_summary(cell)]
         if labels and not (labels == [name] and rows_of[name] > 1):
             log.warning(f"{table.source}, line {table.lines[k]}: ignoring the row {labels[0]!r}.")
         else:
             kept.append(k)
-    return replace(table, rows=[table.rows[k] for k in kept], lines=[table.lines[k] for k in kept])
+    return table.only(kept)
 
 
 LABELS = ("", "sample", "index", "id", "run", "#")

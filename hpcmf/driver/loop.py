@@ -19,6 +19,7 @@ from hpcmf.driver.relay import Relay
 from hpcmf.driver.spot_checks import spot_checks
 from hpcmf.errors import HpcmfError, InputError, Stopped, mismatch
 from hpcmf.models.problem import Problem
+from hpcmf.models.surrogates.fitting import data_fits
 from hpcmf.parallel.dispatcher import Dispatcher, Pool
 from hpcmf.parallel.launch import as_sent
 from hpcmf.parallel.scheduler import Scheduler
@@ -211,7 +212,9 @@ class _Driver:
         ranks = [model.cores_with(self.pool.size) for model in problem.models]
         job = {"began": time.time(), "workers": max(self.pool.size, *ranks), "ranks": ranks}
         record.update(identity)
-        record["jobs"] = [*record.get("jobs", ()), job]
+        # Each job keeps the versions that it drew its samples with. Format 1 has only those of the last.
+        earlier = [{"versions": record["versions"]} | each for each in record.get("jobs", ())]
+        record["jobs"] = [*earlier, job | {"versions": versions()}]
         record["versions"], record["distributions"] = versions(), problem.inputs.description()
         if invocation.source is not None and self.store.directory is not None:
             record["source"] = os.path.relpath(invocation.source.resolve(), self.store.directory.resolve())
@@ -226,7 +229,7 @@ class _Driver:
                 f"The code or the arguments of model {models[model].name!r} have changed, and it is too "
                 "costly to check. If its values have changed too, the estimates mix two models."
                 for model in sorted(self._suspects - spot_checks(self.problem, stored, self._suspects).keys())
-                if model in stored.table["model"] and not hasattr(models[model].function, "adopt")
+                if model in stored.table["model"] and model not in data_fits(self.problem)
             ]
         return notes + [
             f"Model {model.name!r} asks for {model.ranks} ranks and ran on one, as there are no workers."

@@ -158,8 +158,9 @@ class Relay:
         ]
         lines += [f"So did {len(failed) - FAILURES_NAMED:,} more."] * (len(failed) > FAILURES_NAMED)
         raise OfflineFailure(
-            "\n".join(lines) + f"\nThe inputs are in {self._requests_file()}. Repeat such runs and import "
-            'their results, or to go on without them, set on_failure = "drop".'
+            "\n".join(lines) + f"\nThe inputs are in {self._requests_file()}. Repeat such runs, and give "
+            "their results to `hpcmf import` or to a Study's `tell`. To go on without them, set "
+            'on_failure = "drop".'
         )
 
     def _requests_file(self) -> Path:

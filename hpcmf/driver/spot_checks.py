@@ -8,6 +8,7 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.limits import REPEATABILITY
 from hpcmf.models.problem import Problem
+from hpcmf.models.surrogates.fitting import data_fits
 from hpcmf.store.archive import Archive
 from hpcmf.tasks import Task
 
@@ -31,13 +32,13 @@ class SpotCheck(NamedTuple):
 def spot_checks(problem: Problem, archive: Archive, suspects: Collection[int]) -> dict[int, SpotCheck]:
     """One for each model that has a stored value and is cheap enough."""
     checks: dict[int, SpotCheck] = {}
+    fitted = data_fits(problem)
     for stream, model in archive.series:
         rows = archive.table[(archive.table["model"] == model) & (archive.table["worker"] >= 0)]
         if problem.models[model].offline or not len(rows):
             continue
         affordable = SUSPECT_SECONDS if model in suspects else ROUTINE_SECONDS
-        trained = hasattr(problem.models[model].function, "adopt")
-        if model in checks or trained or (rows["seconds"] / rows["count"]).min() > affordable:
+        if model in checks or model in fitted or (rows["seconds"] / rows["count"]).min() > affordable:
             continue
         batches = [batch for batch, _ in zip(archive.batches(stream, model), range(8), strict=False)]
         values = np.concatenate([batch.values for batch in batches])

@@ -4,7 +4,7 @@ import csv
 import math
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,9 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         return bool(self._matches(name))
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        return replace(self, rows=[self.rows[k] for k in rows], lines=[self.lines[k] for k in rows])
 
     def column(self, name: str) -> list[str]:
         """The cells under this name, in any letter case."""

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from hpcmf.arrays import Floats
@@ -15,6 +14,15 @@ from hpcmf.files.tables import Table, read_table
 _FAILED = re.compile(
     r"(fail|error|crash).*|[+-]?(nan|inf|infinity)|n/?a|null|none|#(n/a|[a-z/0]+[!?])", re.IGNORECASE
 )
+_SUMMARIES = frozenset(
+    {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "min", "max", "count"}
+    | {"sd", "std", "stdev", "standard deviation", "var", "variance"}
+)
+
+
+def is_summary(cell: str) -> bool:
+    """Whether it labels a spreadsheet's row of totals or means, which would pass for one more run."""
+    return cell.casefold().rstrip(":") in _SUMMARIES
 
 
 def as_text(name: str) -> str:
@@ -75,9 +83,7 @@ class RunTable(NamedTuple):
         return [re.match(r"(?i)[1txy]|fail", cell) is not None for cell in cells]
 
     def only(self, rows: Sequence[int]) -> "RunTable":
-        table = self.table
-        kept = replace(table, rows=[table.rows[k] for k in rows], lines=[table.lines[k] for k in rows])
-        return self._replace(table=kept)
+        return self._replace(table=self.table.only(rows))
 
 
 def read_runs(

@@ -45,6 +45,15 @@ def purpose_of(stream: int) -> Purpose:
     return Purpose(stream & 3)
 
 
+def is_sampled(stream: int) -> bool:
+    """Whether its rows are random samples. Picks are not, nor single runs of samples for Sobol' indices."""
+    return purpose_of(stream) in (Purpose.SAMPLING, Purpose.PILOT) and not stream & (PICK_FREEZE | PICKED)
+
+
+def has_sampled_runs(stream: int) -> bool:
+    return is_sampled(stream & ~PICK_FREEZE)
+
+
 def purpose_name(stream: int) -> str:
     return "picked" if stream & PICKED else purpose_of(stream).name.lower()
 

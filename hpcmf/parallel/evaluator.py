@@ -11,7 +11,13 @@ import numpy as np
 from hpcmf.arrays import Floats
 from hpcmf.errors import HpcmfError, ModelError
 from hpcmf.limits import MAX_VALUE
-from hpcmf.models.addresses import PICK_FREEZE, SCRAMBLED, Addresses, Picks, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import (
+    SCRAMBLED,
+    Addresses,
+    Picks,
+    group_of,
+    is_sampled,
+)
 from hpcmf.models.model import Program
 from hpcmf.models.notes import collected_notes
 from hpcmf.models.problem import Problem
@@ -184,12 +190,7 @@ class Evaluator:
 
     def _reduce(self, task: Task, outcome: Outcome) -> None:
         whole = outcome.failure is None and task.models == group_of(task.stream)
-        if (
-            whole
-            and self.features is not None
-            and not task.stream & PICK_FREEZE
-            and purpose_of(task.stream) in (Purpose.SAMPLING, Purpose.PILOT)
-        ):
+        if whole and self.features is not None and is_sampled(task.stream):
             values = [batch.values for batch in outcome.batches]
             outcome.blocks = whole_blocks(
                 self.features, task.models, task.start, values, bool(task.stream & SCRAMBLED)

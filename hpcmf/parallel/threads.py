@@ -7,12 +7,12 @@ from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
-VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+from hpcmf.children import THREAD_VARIABLES
 
 
 def default_to_one_thread() -> list[str]:
     """For libraries loaded from now on, and for child processes. Returns the variables that it set."""
-    unset = [] if any(os.environ.get(name) for name in VARIABLES) else list(VARIABLES)
+    unset = [] if any(os.environ.get(name) for name in THREAD_VARIABLES) else list(THREAD_VARIABLES)
     os.environ.update(dict.fromkeys(unset, "1"))
     return unset
 

@@ -1,1 +1,1 @@
-"""The built-in problems. The only importer of dolfinx and petsc4py."""
+"""The built-in problems."""

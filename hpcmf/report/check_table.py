@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hpcmf.report.parts import counted
+
 VALUES_SHOWN = 3
 
 
@@ -13,7 +15,7 @@ def check_table(report: Mapping[str, Any]) -> str:
         _models(report["models"]),
         *(f"Warning: {warning}" for warning in report["warnings"]),
         *(f"Error: {error}" for error in report["errors"]),
-        f"The check failed, with {_counted(errors, 'error')}." if errors else "The check passed.",
+        f"The check failed, with {counted(errors, 'error')}." if errors else "The check passed.",
     ]
     return "\n\n".join(blocks)
 
@@ -23,7 +25,7 @@ def _environment(found: Mapping[str, Any]) -> str:
     lines = {
         "hpcmf": f"{found['hpcmf']} on Python {found['python']}",
         "MPI": found["mpi"] or "none",
-        "world": f"{_counted(found['ranks'], 'rank')} on {_counted(found['nodes'], 'node')}",
+        "world": f"{counted(found['ranks'], 'rank')} on {counted(found['nodes'], 'node')}",
         "threads": f"{found['threads']} per rank",
         "FEniCSx": found["fenicsx"],
         "directory": f"{found['directory']} ({space})",
@@ -40,7 +42,3 @@ def _models(models: list[dict[str, Any]]) -> str:
         rows.append([model["name"], model["state"], *times, ", ".join(shown)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

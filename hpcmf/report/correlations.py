@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from hpcmf.allocation.ensemble import Ensemble
+from hpcmf.allocation.ensemble import Ensemble, standardise
 from hpcmf.arrays import Floats
 from hpcmf.report.canvas import INK, WIDTH, Entries, colour, label, legend_below, logarithmic, new_plot
 from hpcmf.report.in_hand import InHand
@@ -23,7 +23,7 @@ def correlations(ensemble: Ensemble | None, cost_label: str) -> list[Part]:
     """`ensemble` has outputs alone. A quantity such as a probability has correlations of its own."""
     if ensemble is None or len(ensemble.models) == 1:
         return []
-    rho = correlation_matrices(ensemble)
+    rho = standardise(ensemble.covariance)[0].clip(-1, 1)
     count = MOST_MAPS if len(ensemble.models) <= MOST_IN_A_COLUMN else 1
     maps = [_matrix(ensemble, each, number) for number, each in enumerate(rho[:count], 1)]
     return [*maps, _against_cost(ensemble, rho[:, 0], cost_label)]
@@ -43,13 +43,6 @@ def between_outputs(hand: InHand, outputs: Sequence[str]) -> list[Part]:
         ink = "white" if abs(rho[row, column]) > 0.6 else INK
         axes.text(column, row, f"{rho[row, column]:z.2f}", ha="center", va="center", color=ink, fontsize=8.5)
     return [Plot("output-correlations", figure, f"From {hand.source(seen)}.")]
-
-
-def correlation_matrices(ensemble: Ensemble) -> Floats:
-    """NaN where a covariance is unknown or a model does not vary."""
-    variances = ensemble.covariance.diagonal(axis1=1, axis2=2)
-    sd = np.sqrt(np.where(variances > 0, variances, np.nan))
-    return np.clip(ensemble.covariance / sd[:, :, None] / sd[:, None], -1, 1)
 
 
 def _name_the_cells(axes: Axes, given: Sequence[str]) -> None:

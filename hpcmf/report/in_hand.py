@@ -8,9 +8,8 @@ import numpy as np
 
 from hpcmf.arrays import Floats
 from hpcmf.campaign.kept_inputs import independent_runs, leading_inputs
-from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import EXISTING, PICK_FREEZE
+from hpcmf.models.addresses import EXISTING, PICK_FREEZE, has_sampled_runs
 from hpcmf.models.inputs import Inputs, Words
 from hpcmf.models.outputs import Layout
 from hpcmf.store.archive import Archive

@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from hpcmf.campaign.ledger import has_sampled_runs
 from hpcmf.campaign.recount import estimator_of, recount
 from hpcmf.campaign.state import CampaignState
-from hpcmf.models.addresses import EXISTING, PICK_FREEZE, SCRAMBLED, Purpose, group_of, purpose_of
+from hpcmf.models.addresses import (
+    EXISTING,
+    PICK_FREEZE,
+    SCRAMBLED,
+    Purpose,
+    group_of,
+    has_sampled_runs,
+    purpose_of,
+)
 from hpcmf.store.archive import Archive, sizes
 from hpcmf.store.reading import Stored
 

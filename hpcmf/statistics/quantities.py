@@ -66,7 +66,7 @@ def _parsed(name: str, layout: Layout) -> Quantity | None:
     if name in layout.outputs:
         return Quantity(name, "mean", Feature("value", name))
     if spread := re.fullmatch(r"(var|sd)\s*\((.+)\)", name.strip(), re.IGNORECASE):
-        return Quantity(name, spread[1].lower(), Feature("square", _scalar(spread[2], layout, True)))
+        return Quantity(name, spread[1].lower(), Feature("square", scalar_named(spread[2], layout, True)))
     if tail := _tail(name, layout):
         kind, threshold = ("above", tail.low) if tail.high == math.inf else ("below", tail.high)
         return Quantity(name, kind, Feature("above", tail.output, threshold)) if tail.one_sided else None
@@ -108,11 +108,11 @@ def _variable(text: str, layout: Layout) -> tuple[str, bool]:
     """An output, and whether its absolute value is meant."""
     found = re.fullmatch(r"abs\s*\((.+)\)|\|(.+)\|", text.strip(), re.IGNORECASE)
     if not found or text.strip() in layout.outputs:
-        return _scalar(text, layout), False
-    return _scalar(found[1] or found[2], layout), True
+        return scalar_named(text, layout), False
+    return scalar_named(found[1] or found[2], layout), True
 
 
-def _scalar(text: str, layout: Layout, or_field: bool = False) -> str:
+def scalar_named(text: str, layout: Layout, or_field: bool = False) -> str:
     output = text if text in layout.outputs else text.strip()
     if output not in layout.outputs:
         raise unknown_name("output", output, layout.outputs)

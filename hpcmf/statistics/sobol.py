@@ -23,7 +23,14 @@ from hpcmf.models.factors import Factors
 from hpcmf.models.outputs import Layout
 from hpcmf.statistics.covariance import pooled_covariance
 from hpcmf.statistics.moments import GroupSamples, Moments
-from hpcmf.statistics.quantities import FEWEST_TO_RESCALE, Feature, Features, Quantity, quantities_of
+from hpcmf.statistics.quantities import (
+    FEWEST_TO_RESCALE,
+    Feature,
+    Features,
+    Quantity,
+    quantities_of,
+    scalar_named,
+)
 
 KINDS = ("first", "total")
 _NAME = re.compile(r"\s*(sobol|first|total)\s*\((.+)\)\s*", re.IGNORECASE)
@@ -50,7 +57,7 @@ def indices_named(name: str, layout: Layout, factors: Factors) -> list[Quantity]
     assert match is not None
     kind, inside = match[1].lower(), match[2]
     if kind == "sobol":
-        output = _scalar(inside, layout)
+        output = scalar_named(inside, layout)
         return [
             Quantity(index_name(kind, output, factor), kind, Feature(kind, output, factor=j))
             for j, factor in enumerate(factors.names)
@@ -62,17 +69,10 @@ def indices_named(name: str, layout: Layout, factors: Factors) -> list[Quantity]
         example = index_name(kind, inside.strip(), factors.names[0])
         raise InputError(f'{name!r} names no input. Write "{example}", or "sobol({inside.strip()})" for all.')
     output, factor = max(cuts, key=lambda cut: (cut[0] in layout.outputs, cut[1] in factors.names))
-    output = _scalar(output, layout)
+    output = scalar_named(output, layout)
     if factor not in factors.names:
         raise unknown_name(f"input or group in {name!r}:", factor, factors.names)
     return [Quantity(name, kind, Feature(kind, output, factor=factors.names.index(factor)))]
-
-
-def _scalar(text: str, layout: Layout) -> str:
-    output = quantities_of(layout, [f"var({text})"])[-1].feature.output
-    if output in layout.inner_products:
-        raise InputError(f"The field {output!r} has only a mean, `sd` and `var`. Add a scalar output.")
-    return output
 
 
 def quantities_with_indices(layout: Layout, names: Iterable[str], factors: Factors | None) -> list[Quantity]:

@@ -24,6 +24,7 @@ from hpcmf.limits import REPEATABILITY
 from hpcmf.models.addresses import Purpose, stream_of
 from hpcmf.models.model import Model
 from hpcmf.models.problem import Problem
+from hpcmf.models.surrogates.fitting import data_fits
 from hpcmf.mpi import library_version, own_communicator
 from hpcmf.parallel.collectives import together
 from hpcmf.parallel.evaluator import Evaluator
@@ -264,8 +265,8 @@ def _require_resumable(subject: Subject) -> None:
 
 def _needs_training(problem: Problem, index: int, seed: int) -> bool:
     """A surrogate cannot run before a campaign trains it, but asking for its runs finds any bad setting."""
-    training_points = getattr(problem.models[index].function, "training_points", None)
-    return training_points is not None and training_points(problem, seed) is not None
+    fit = data_fits(problem).get(index)
+    return fit is not None and fit.training_points(problem, seed) is not None
 
 
 def _verdict(problem: Problem, index: int, trial: Trial | None, findings: Findings) -> dict[str, Any]:

@@ -32,8 +32,13 @@ def estimate(
         own = (state := CampaignState.from_json(stored.state)).quantities
         added = [name for name in _spelt_out(stored, state, quantities) if name not in own]
         analyses = [recount(stored, status, archive, names, comm) for names in (own, added) if names]
-    if analyses[0] is None:
-        return None
+        if analyses[0] is None:
+            return None
+        layout, asked = Layout.from_dict(record["layout"]), [*own, *added]
+        scalars = [name for name in layout.outputs if name not in layout.inner_products]
+        tails = tails_of(layout, asked)
+        quantiles = tails_of(layout, [f"quantile({name}, {p!r})" for name in scalars for p in probabilities])
+        found = stored_tails(stored, archive, [*tails, *quantiles]) if tails or quantiles else None
     (summary, caveats), *more = (
         estimates_of(each, record["models"], status.get("cost", 0)) for each in analyses
     )
@@ -41,13 +46,8 @@ def estimate(
         for key in ("mean", "stderr", "dof", "saving", "pointwise"):
             summary[key] |= {name: extra[key][name] for name in added if name in extra[key]}
         caveats += [warning for warning in warnings if any(repr(name) in warning for name in added)]
-    layout, asked = Layout.from_dict(record["layout"]), [*own, *added]
-    scalars = [name for name in layout.outputs if name not in layout.inner_products]
-    tails = tails_of(layout, asked)
-    quantiles = tails_of(layout, [f"quantile({name}, {p!r})" for name in scalars for p in probabilities])
     points = []
-    if tails or quantiles:
-        found = stored_tails(stored, [*tails, *quantiles])
+    if found is not None:
         # With one model an indicator's mean is the same estimate, and it takes in any number of samples.
         alone = len(estimator_of(state).active) == 1
         streamed = [tail.name for tail in tails if tail.one_sided] if alone else state.tails.streamed

@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcmf.config.pilot_table import SUMMARIES
 from hpcmf.errors import InputError
-from hpcmf.files.titles import RunTable, from_text, read_runs
+from hpcmf.files.titles import RunTable, from_text, is_summary, read_runs
 from hpcmf.models.outputs import Layout
 from hpcmf.store import paths
 from hpcmf.store.exchange import Answer, Exchange, rounded_from
@@ -65,7 +64,7 @@ def _without_summaries(runs: RunTable) -> RunTable:
     """A spreadsheet's row of totals or means has that word in place of an id, or beside an empty one."""
     table, kept = runs.table, []
     for row, key in enumerate(runs.labels("id") or table.column("id")):
-        if any(cell.casefold().rstrip(":") in SUMMARIES for cell in ([key] if key else table.rows[row])):
+        if any(is_summary(cell) for cell in ([key] if key else table.rows[row])):
             log.warning(f"{table.source}, line {table.lines[row]}: ignoring a row of totals or the like.")
         else:
             kept.append(row)

@@ -149,7 +149,7 @@ def test_a_terminal_gets_a_bar_with_the_time_remaining(tmp_path):
     terminal, end = pty.openpty()
     arguments = [BIN / "hpcmf", "run", "campaign.toml", "--workers", "1", "--json"]
     done = subprocess.run(arguments, cwd=tmp_path, stderr=end, stdout=subprocess.PIPE, timeout=100)
-    shown = os.read(terminal, 2**16).decode()
+    shown = os.read(terminal, 2**16).decode(errors="replace")
     assert (
         json.loads(done.stdout)["state"] == "complete"
         and "\r" in shown

@@ -71,3 +71,15 @@ def test_a_samplers_inputs_are_not_drawn_again_by_another_numpy(tmp_path, monkey
         export(tmp_path / "sampled", tmp_path / "after.csv", None)
     assert not (tmp_path / "after.csv").exists()
     assert export(tmp_path / "plain", tmp_path / "plain.csv", None) == 30
+
+
+def test_a_later_job_does_not_hide_the_versions_of_an_earlier_one(tmp_path, monkeypatch):
+    model = hpcmf.Model("m", lambda x: x[0], 1)
+    problem = hpcmf.Problem(["x"], ["y"], [model], sampler=lambda rng, n: rng.normal(size=(n, 1)))
+    monkeypatch.setattr(exporting, "problem_of", lambda *_: problem)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(np, "__version__", "2.0.0")
+        hpcmf.run(problem, tmp_path, budget=10)
+    hpcmf.run(problem, tmp_path, budget=20)
+    with pytest.raises(hpcmf.InputError, match="numpy==2.0.0"):
+        export(tmp_path, tmp_path / "all.csv", None)

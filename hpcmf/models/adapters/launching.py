@@ -14,10 +14,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from hpcmf.children import THREAD_VARIABLES
 from hpcmf.errors import Unavailable
 from hpcmf.mpi import launched_tasks, srun_flavour
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 HOSTFILE = "hpcmf.hosts"
 # srun refuses more tasks than its host file has lines, and a script may ask for more than it has declared.
 HOSTFILE_LINES = 1024

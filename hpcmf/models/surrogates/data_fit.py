@@ -90,7 +90,7 @@ class DataFit:
                     f'its grid has over {MAX_TRAINING_RUNS} points. Use fewer `nodes`, or kind = "polynomial"'
                 )
             return designs.tensor_grid(problem.inputs, nodes, table.bounds)
-        fewest = term_count(dimension, table.degree or 1) if table.kind == "polynomial" else FOLDS
+        fewest = self._fewest_runs(problem)
         if fewest > MAX_TERMS:
             raise self._refusal(
                 f"its polynomial has {fewest} terms; the limit is {MAX_TERMS}. Lower `degree`"
@@ -109,11 +109,7 @@ class DataFit:
         table = self.table
         if table.kind in SPLINE_DEGREES:
             return planned, 0
-        fewest = (
-            term_count(len(problem.inputs.varying), table.degree or 1)
-            if table.kind == "polynomial"
-            else FOLDS
-        )
+        fewest = self._fewest_runs(problem)
         enough = table.samples is None and existing >= 2 * fewest
         most = MAX_SVR_RUNS if table.kind == "svr" else min(MAX_TRAINING_RUNS, MAX_ENTRIES // fewest)
         return 0 if enough else max(planned - existing, 0), min(existing, most)
@@ -135,6 +131,10 @@ class DataFit:
         mean, deviation = values.mean(axis=0), values.std(axis=0)
         x, y = (points - centre) / radius, (values - mean) / np.where(deviation > 0, deviation, 1)
         return Fitted(self._fit_scaled(x, y), centre, radius, mean, deviation, varying)
+
+    def _fewest_runs(self, problem: Problem) -> int:
+        polynomial = self.table.kind == "polynomial"
+        return term_count(len(problem.inputs.varying), self.table.degree or 1) if polynomial else FOLDS
 
     def _fit_scaled(self, x: Floats, y: Floats) -> Callable[[Floats], Floats]:
         kind = self.table.kind

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmf.arrays import Bools, Floats, Ints
+from hpcmf.statistics.covariance import UNSEEN_EVENTS
 from hpcmf.statistics.tails.links import FOLDS, Link, fit_link
 from hpcmf.statistics.tails.payoffs import Event, Payoff, Prediction
 from hpcmf.statistics.tails.picks import Values, Wave, densities
@@ -15,8 +16,6 @@ from hpcmf.statistics.tails.picks import Values, Wave, densities
 ENOUGH_NEAR = 10
 # In scales: a residual that the prediction gives a chance of 1 in 10,000. It is never shrunk.
 SURPRISE = 10.0
-# Half an event, as in Jeffreys' prior.
-UNSEEN = 0.5
 
 
 class Samples(NamedTuple):
@@ -177,7 +176,7 @@ class TailEstimator:
             predicted += max(expected - seen, 0) / 2
         whole += alone
         squares = max(squares + float(whole @ whole - alone @ alone), squares / 2)
-        variance = squares + predicted + guessed + isinstance(payoff, Event) * UNSEEN / count**2
+        variance = squares + predicted + guessed + isinstance(payoff, Event) * UNSEEN_EVENTS / count**2
         # Satterthwaite's formula, in units of the error, so that fourth powers do not overflow.
         unit = variance**0.5 or 1.0
         fourths = self.base_weights @ (centred / unit) ** 4 / count**3

@@ -67,8 +67,13 @@ class Rule(NamedTuple):
     def rates(self, values: Values, level: int) -> Floats:
         """`λ a`, from the values of the level below. It is infinite where that has not run."""
         cheaper = {output: values[output][level + 1] for output in self.strata}
-        rates = self.factor * np.sqrt(sum(self.strata[output].at(each) for output, each in cheaper.items()))
-        return np.where(np.isnan(next(iter(cheaper.values()))), np.inf, rates)
+        return np.where(
+            np.isnan(next(iter(cheaper.values()))), np.inf, self.factor * self.deviations(cheaper)
+        )
+
+    def deviations(self, cheaper: Mapping[str, Floats]) -> Floats:
+        """`a`, from one model's values by output."""
+        return np.sqrt(sum(strata.at(cheaper[output]) for output, strata in self.strata.items()))
 
 
 class Wave(NamedTuple):
