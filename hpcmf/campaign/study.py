@@ -228,6 +228,11 @@ class CampaignStudy:
             self._notes.append(
                 "Runs for tails are planned as they go, so this plan is not that of their picks."
             )
+        if self.campaign.scrambled:
+            self._notes.append(
+                "The gain from scrambled points shows only as groups grow, so this plan's cost or error may "
+                "be off by a factor of three or more. It is usually too high."
+            )
         self._forecast = forecast(planner.whole_plan(), self.accounts, self.workers)
         if self.state.round is None:  # a round in progress keeps the levels that it was planned with
             self.state.estimator = planner.estimator

@@ -23,8 +23,9 @@ FIT = hpcmf.surrogate("fit", of="fine", samples=12, degree=1, cost=0.01)
         {"method": "mfmc", "quantities": ["sd(lift)"]},
         {"unbiased": True},
         {"method": "mc"},
+        {"sampling": "qmc"},
     ],
-    ids=["default", "trained", "mfmc", "unbiased", "mc"],
+    ids=["default", "trained", "mfmc", "unbiased", "mc", "qmc"],
 )
 def test_four_round_trips_in_any_order_and_in_parts_give_the_direct_result(tmp_path, options):
     directory, trips = tmp_path / "run", 0

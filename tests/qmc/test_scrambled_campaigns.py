@@ -189,6 +189,10 @@ def test_dropped_samples_are_reported():
     assert near(result, exact=np.expm1(0.9) / 0.9) and "balance" in result.warnings[0]
 
 
+def test_a_forecast_says_that_it_is_rough():
+    assert "may be off by a factor" in str(run(tolerance=1e-4, plan_only=True).warnings)
+
+
 def test_a_sampler_is_refused():
     with pytest.raises(hpcmf.InputError, match="`transform`"):
         run(toy.problem(), budget=1e4)
