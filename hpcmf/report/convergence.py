@@ -81,5 +81,5 @@ def _errors(points: Points, plotted: Sequence[str], cost_label: str) -> list[Plo
     )
     logarithmic(axes.xaxis, axes.yaxis)
     legend_below(figure, entries)
-    caption = "The dotted line has the slope that any estimator settles to once its pilot is paid for."
+    caption = "The dotted line has the slope that independent samples settle to once the pilot is paid for."
     return [Plot("stderr", figure, caption)]

@@ -43,8 +43,12 @@ def front(ensemble: Ensemble | None, state: CampaignState, result: Result, cost_
     legend_below(figure, entries)
     caption = (
         "Allocations in whole samples for the plotted outputs, as if the measured covariances were exact and "
-        "no pilot were needed. So a real campaign usually lies above its method's line."
+        "no pilot were needed. "
     )
+    if state.goal.get("sampling") == "qmc":
+        caption += "The lines are for independent samples, so scrambled points can lie far below them."
+    else:
+        caption += "So a real campaign usually lies above its method's line."
     if (size := requests[-1].max_group_size or len(ensemble.models)) < len(ensemble.models):
         caption += f" MLBLUE's groups have at most {size} models, as in a campaign with these settings."
     table = [["method", "cost to reach this campaign's error"]]
