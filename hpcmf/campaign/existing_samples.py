@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpcmf.arrays import Floats, Ints
 from hpcmf.config.existing import RunFile, Runs, read_existing
@@ -110,6 +109,8 @@ class ExistingSamples:
         columns = self._continuous
         reach = min(ROUNDING, (BY_CHANCE / len(points) / len(others)) ** (1 / len(columns)))
         tree, scaled = (each[:, columns] / self._spreads[columns] for each in (points, others))
+        from scipy.spatial import KDTree  # slow to load
+
         found = KDTree(tree).query(scaled, range(1, count + 1), p=np.inf, distance_upper_bound=reach)[1]
         for near in found.T:
             rows = np.flatnonzero(near < len(points))

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from hpcmf.arrays import Floats, Group, Ints
@@ -279,6 +278,8 @@ class TailSampling:
 
         if (left := self._left()) <= 0 or more(300) @ costs <= left:
             return have + more(300) * (left > 0)
+        from scipy.optimize import brentq  # slow to load
+
         return have + more(brentq(lambda power: more(power) @ costs - left, -300, 300))
 
     def _candidates(self, wave: Wave, level: int, rule: Rule) -> tuple[Ints, Floats]:

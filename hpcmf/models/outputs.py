@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hpcmf.errors import InputError
 from hpcmf.limits import MAX_FIELD_SIZE
@@ -52,6 +51,8 @@ class Field:
 def _is_positive_definite(matrix: sparse.csr_array) -> bool:
     if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
         return False
+    from scipy.sparse.linalg import splu  # slow to load
+
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 

@@ -17,7 +17,6 @@ Fisher scoring finds it in a few steps, where EM would need about as many as the
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from hpcmf.arrays import Bools, Floats
 
@@ -133,6 +132,8 @@ def _scoring_step(fit: _Fit, counts: Floats) -> Floats:
         change = change.reshape(shape)
         # The last term fixes the entries that no sample bears on. It slows the others by a millionth.
         return (np.tensordot(counts, projectors @ change @ projectors, 1) + 1e-6 * change).ravel()
+
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to load
 
     operator = LinearOperator((fit.score.size, fit.score.size), information, dtype=float)
     return cg(operator, fit.score.ravel(), rtol=1e-8, maxiter=1000)[0].reshape(shape)

@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize_scalar
 
 from hpcmf.arrays import Floats, Ints
 from hpcmf.errors import InputError
@@ -101,6 +100,8 @@ def fit_order(h: Floats, steps: Floats) -> float:
 
     def misfit(order: float) -> float:
         return float(np.var(np.log(steps[moving] / np.diff(h**order)[moving])))
+
+    from scipy.optimize import minimize_scalar  # slow to load
 
     best = minimize_scalar(misfit, bounds=(SLOWEST_ORDER / 2, FASTEST_ORDER), options={"xatol": 1e-8}).x
     return float(best) if best >= SLOWEST_ORDER else 0.0
