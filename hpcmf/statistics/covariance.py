@@ -190,6 +190,8 @@ FOLDS = 10
 # Indicators that agreed on every sample so far may yet disagree: each is credited with this much of a miss.
 # A half is what Jeffreys' prior adds to a count of events.
 UNSEEN_EVENTS = 0.5
+# Samples per coefficient, with which (D4) no more than about doubles a residual variance.
+ENOUGH = 2
 
 
 def fitted_covariance(
@@ -205,6 +207,8 @@ def fitted_covariance(
 
     The scatter without a fold is (D10). `unseen[feature, model]` is added to each model's variance (D15).
     """
+    # A group's first stream is fitted alone, and one too short for that would pass its large residuals on.
+    sampled = sorted(sampled, key=lambda each: -min(each.moments.samples, ENOUGH * (len(costs) + 1)))
     scatters, dofs = [], []
     for group, (count, mean, scatter, _), head in sampled:
         scatter, counts = scatter[None], np.array([count])

@@ -96,6 +96,16 @@ def test_pooling_groups_that_only_overlap():
     assert pooled(draws) == pytest.approx(C, rel=1e-8, nan_ok=True)
 
 
+@pytest.mark.parametrize("few", [2, 3, 4])
+@pytest.mark.parametrize("folded", [False, True])
+def test_a_short_stream_of_the_same_group_does_not_spoil_a_close_surrogate(few, folded):
+    steps = np.random.default_rng(0).normal(size=(few + 32, 3)) * [1e-3, 1e-2, 1]
+    y = steps[:, ::-1].cumsum(axis=1)[:, ::-1]
+    streams = sampled({(0, 1, 2): y[:few]}) + sampled({(0, 1, 2): y[few:]})
+    covariances = fitted_covariance(streams, FEATURES, COSTS, None, folded)[:, 0]
+    assert covariances @ [1, -1, 0] @ [1, -1, 0] == pytest.approx(1e-6, rel=0.6)
+
+
 def test_a_fit_flatters_itself_as_much_as_d9_says():
     """4 regressors on 13 samples. Fewer would leave the error on new samples too noisy to measure."""
     z = np.random.default_rng(0).normal(size=(20_000, 13, 5))
