@@ -35,6 +35,8 @@ GROWTH = 3.5
 CAUTION, OVERSHOOT = 16.0, 1.05
 # With measured costs the plan is for this much of the budget, as a group that is cut short loses its balance.
 MEASURED_BUDGET = 0.94
+# Of the budget. Less than this, however well placed, hardly changes the error.
+WORTH_A_ROUND = 0.1
 
 
 class ScrambledPlanner(Planner):
@@ -58,9 +60,23 @@ class ScrambledPlanner(Planner):
         self._solve(self._ensemble(), budget, None)
         if look := self._closer_look(stage):
             return look
+        if last and (step := self._before_the_last(stage, budget)):
+            return step
         share = GROWTH ** min(stage + 1 + self._drifting - self.rounds, 0)
         self.further = self._short_of_plan(2 * share) if 2 * share < 1 else {}
         return Round(stage, self._wanted if last else self._short_of_plan(share), last)
+
+    def _before_the_last(self, stage: int, budget: float) -> Round | None:
+        """Sizes between powers of two pay only at slow rates, so the rates are first measured up to those."""
+        if stage + 1 != self.rounds or self.rounds == 1 or self.settings.rounds or self._drifting:
+            return None
+        powers = {stream: _power_below(count) for stream, count in self._wanted.items() if stream & SCRAMBLED}
+        targets = {
+            stream: count for stream, count in powers.items() if count > self.accounts.promised(stream)
+        }
+        rest = self.accounts.cost_of(self._wanted) - self.accounts.cost_of(targets)
+        self.further = {}
+        return Round(stage, targets, False) if targets and rest > WORTH_A_ROUND * budget else None
 
     def _plain(self, stage: int, left: float, last: bool) -> Round:
         """With no rate to go by, only a power of two or one and a half of it is sure to do no harm."""

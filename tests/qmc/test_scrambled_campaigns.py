@@ -11,6 +11,7 @@ from qmc import sloped
 from scipy import stats
 
 import hpcmf
+from hpcmf.campaign.scrambled_rounds import ScrambledPlanner
 from hpcmf.campaign.state import CampaignState
 from hpcmf.models.addresses import group_of
 from hpcmf.report.prefixes import prefix_estimates
@@ -37,6 +38,18 @@ def test_every_method_gains_and_spends_its_budget(method):
     assert near(scrambled) and scrambled.stderr["y"] < usual.stderr["y"] / 2
     assert 699 <= scrambled.cost <= 700 and not scrambled.warnings
     assert 'sampling = "qmc"' in repr(usual) and "advice" not in scrambled.to_dict()
+
+
+def test_one_more_round_stops_at_powers_of_two_unless_the_rounds_are_set(monkeypatch):
+    planned, plan = [], ScrambledPlanner._towards_budget
+    monkeypatch.setattr(
+        ScrambledPlanner, "_towards_budget", lambda *given: planned.append(plan(*given)) or planned[-1]
+    )
+    problem = PROBLEMS["ishigami"]().problem
+    run(problem, budget=128, rounds=3)
+    usual = len(planned)
+    assert run(problem, budget=128).cost > 127 and len(planned) == 2 * usual + 1
+    assert {count.bit_count() for count in planned[-2].targets.values()} == {1}
 
 
 def test_the_error_bar_is_the_scatter_of_repeated_runs():
