@@ -82,8 +82,9 @@ def resuming(folder, samples=10**8):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        for benchmark in (utilisation, largest, waiting, resuming):
-            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+    for benchmark in (utilisation, largest, waiting, resuming):
+        if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            # In a shared folder, a timed campaign would be found complete and take no time.
+            with tempfile.TemporaryDirectory() as scratch:
                 benchmark(Path(scratch))
     sys.exit(bool(missed))
