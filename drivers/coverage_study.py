@@ -139,29 +139,36 @@ def row(case, options):
     return "| " + " | ".join(cells) + " |"
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def study_parser(description, runs):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--problems", nargs="+", choices=[*SETS, *PROBLEMS], default=["held-out"])
+    parser.add_argument("--budgets", nargs="+", type=float, default=[128])
+    parser.add_argument("--runs", type=int, default=runs, help="campaigns per figure")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=2)
+    return parser
+
+
+def print_table(header, row, options, pilots):
+    """With the line `row(case, options)` for each case that the options ask for."""
+    names = [name for given in options.problems for name in SETS.get(given, [given])]
+    cases = [Case(*each) for each in product(names, options.methods, pilots, options.goals, options.budgets)]
+    print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")
+    with ProcessPoolExecutor(options.processes, initializer=logging.disable) as pool:
+        for line in pool.map(row, cases, [options] * len(cases)):
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    parser = study_parser(__doc__, runs=400)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--pilots", nargs="+", default=["auto"])
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=GOALS)
-    parser.add_argument("--budgets", nargs="+", type=float, default=[128])
-    parser.add_argument("--runs", type=int, default=400, help="campaigns per row")
     parser.add_argument("--usual-runs", type=int, default=0, help="campaigns with the usual interval")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    names = [name for given in options.problems for name in SETS.get(given, [given])]
-    cases = [
-        Case(*each)
-        for each in product(names, options.methods, options.pilots, options.goals, options.budgets)
-    ]
     print(
         "error: for a budget, the mean squared error over the best; for a tolerance, the true error over it"
     )
     print("bias and stderr: over the true error; saving: printed / true; cost: over the budget\n")
     header = [*Case._fields, "covered %", "usual %", "bias", "error", "stderr", "saving", "cost", "warned"]
-    print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")
-    with ProcessPoolExecutor(options.processes, initializer=logging.disable) as pool:
-        for line in pool.map(row, cases, [options] * len(cases)):
-            print(line, flush=True)
+    print_table(header, row, options, options.pilots)

@@ -4,14 +4,8 @@ A budget is in high-fidelity runs, the pilot included. A tolerance is the error 
 independent samples reaches on that budget.
 """
 
-import argparse
-import logging
-from concurrent.futures import ProcessPoolExecutor
-from itertools import product
-
 import numpy as np
-from coverage_study import GOALS, SETS, Case, campaign
-from exact_problems import PROBLEMS
+from coverage_study import GOALS, campaign, print_table, study_parser
 from threadpoolctl import threadpool_limits
 
 
@@ -24,8 +18,9 @@ def figures(case, seeds, sampling):
     return covered.mean(axis=0), squared, np.median(reported, axis=0) / np.sqrt(squared), costs.mean()
 
 
-def row(case, seeds):
+def row(case, options):
     """With several outputs, each figure is the worst."""
+    seeds = range(options.first_seed, options.first_seed + options.runs)
     (usual, before, _, spent), (covered, after, reported, cost) = (
         figures(case, seeds, sampling) for sampling in ("random", "qmc")
     )
@@ -40,20 +35,10 @@ def row(case, seeds):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=[*SETS, *PROBLEMS], default=["held-out"])
+    parser = study_parser(__doc__, runs=200)
     parser.add_argument("--methods", nargs="+", choices=("mlblue", "mfmc", "mlmc", "mc"), default=["mlblue"])
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=["budget"])
-    parser.add_argument("--budgets", nargs="+", type=float, default=[128])
-    parser.add_argument("--runs", type=int, default=200, help="campaigns per row and kind of sampling")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    names = [name for given in options.problems for name in SETS.get(given, [given])]
-    cases = [
-        Case(*each) for each in product(names, options.methods, ["auto"], options.goals, options.budgets)
-    ]
-    seeds = range(options.first_seed, options.first_seed + options.runs)
     print("gain: the mean squared error of random over that of qmc; cost: that of qmc over that of random")
     print("stderr: the median of qmc over its true error\n")
     header = [
@@ -67,7 +52,4 @@ if __name__ == "__main__":
         "cost",
         "stderr",
     ]
-    print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")
-    with ProcessPoolExecutor(options.processes, initializer=logging.disable) as pool:
-        for line in pool.map(row, cases, [seeds] * len(cases)):
-            print(line, flush=True)
+    print_table(header, row, options, ["auto"])
