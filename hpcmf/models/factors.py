@@ -74,9 +74,6 @@ class _Noise(Addresses):
         parts = 2 * (samples.start + sample) + side
         return self.addressed(samples.generator(Use.GENERATOR, part) for part in parts.tolist())
 
-    def part(self, first: int, stop: int) -> "_Noise":
-        return replace(self, start=self.start + first, count=min(stop, self.count) - first)
-
     def uniforms(self, use: Use, part: int, size: int) -> Floats:
         # The two take turns, so that the leading numbers of both are among the channel's leading ones.
         samples, sample, side = self._sources()
